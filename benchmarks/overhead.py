@@ -23,7 +23,7 @@ import smud_ray as smud
 from benchmarks.measure import ratios, report, seconds
 from smud_ray.assimilation import Assimilation
 from smud_ray.examples import Example
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Paths
 from smud_ray.intake import packets_of
 from smud_ray.runtime import private
 from smud_ray.runtime.coordinator import Plan

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from smud_ray.api import run, simulate
     from smud_ray.errors import InputError, RunError
     from smud_ray.estimator import Estimator
-    from smud_ray.inference.dci import wdci
-    from smud_ray.inference.mud import linear_mud, mud
+    from smud_ray.inference.dci.mud import linear_mud, mud
+    from smud_ray.inference.dci.wdci import wdci
     from smud_ray.result import Result, open_run
     from smud_ray.study.study import Study
 
@@ -36,12 +36,12 @@ _HOMES = {
     "Result": "result",
     "RunError": "errors",
     "Study": "study.study",
-    "linear_mud": "inference.mud",
-    "mud": "inference.mud",
+    "linear_mud": "inference.dci.mud",
+    "mud": "inference.dci.mud",
     "open_run": "result",
     "run": "api",
     "simulate": "api",
-    "wdci": "inference.dci",
+    "wdci": "inference.dci.wdci",
 }
 
 if not TYPE_CHECKING:  # Hidden from type checkers, so that they still catch a misspelt name.

@@ -14,7 +14,7 @@ from smud_ray.forward import blocks
 from smud_ray.forward.job import Outcome, Route, Runner
 from smud_ray.forward.model import Failure
 from smud_ray.forward.outputs import HUGE
-from smud_ray.inference.engine import Paths, Runs, States
+from smud_ray.inference.contract import Paths, Runs, States
 from smud_ray.study.packets import Packet
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class Tally:
 
 
 class LocalEngine:
-    """Implements `inference.engine.Engine`. The Ray pool overrides where the work is done."""
+    """Implements `inference.contract.Engine`. The Ray pool overrides where the work is done."""
 
     def __init__(self, runner: Runner, min_success: float = 0.2, stored: Floats | None = None):
         self.runner = runner

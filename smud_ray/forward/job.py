@@ -15,7 +15,7 @@ from smud_ray.forward import blocks
 from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.model import Failure, MemberError, Model
 from smud_ray.forward.outputs import Observer, check_batched_state, check_pair, insanity, sane
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Paths
 from smud_ray.study.packets import Packet
 
 

@@ -12,12 +12,11 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import RunError
+from smud_ray.inference.contract import Band, Engine, Method, Notice, Paths, Runs, States, Update
 from smud_ray.inference.discrepancy import Whitener
-from smud_ray.inference.engine import Engine, Paths, Runs, States
 from smud_ray.inference.interpolation import Interpolant, interpolate
 from smud_ray.inference.summaries import effective_size, resample
 from smud_ray.inference.surrogate import Stretch, Surrogate, seal, unseal
-from smud_ray.inference.update import Band, Method, Notice, Update
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from smud_ray.inference.contract import Method
 from smud_ray.inference.emulator import Emulated
 from smud_ray.inference.pooled import Pooled, PooledSettings
-from smud_ray.inference.update import Method
-from smud_ray.inference.windowed import Windowed, WindowedSettings
+from smud_ray.inference.windowed.method import Windowed
+from smud_ray.inference.windowed.settings import WindowedSettings
 from smud_ray.study.priors import Prior
 from smud_ray.study.settings import Settings
 

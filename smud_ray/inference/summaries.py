@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.update import INTERVAL, Band
+from smud_ray.inference.contract import INTERVAL, Band
 from smud_ray.study.priors import Prior
 
 # Below this effective size, the members' own spread says little.

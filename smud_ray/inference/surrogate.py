@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from smud_ray.arrays import Floats
+from smud_ray.inference.contract import Engine, Paths, Runs, States
 from smud_ray.inference.discrepancy import Whitener
-from smud_ray.inference.engine import Engine, Paths, Runs, States
 from smud_ray.inference.interpolation import Interpolant
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior

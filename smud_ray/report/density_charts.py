@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from smud_ray.arrays import Floats
+from smud_ray.inference.contract import Sample
 from smud_ray.inference.summaries import band, effective_size, resample
-from smud_ray.inference.update import Sample
 from smud_ray.report import chart
 from smud_ray.report.chart import Area, Axis, Chart, Dots, Line, Mark, Panel, Rule, Style, spanning
 from smud_ray.report.view import View

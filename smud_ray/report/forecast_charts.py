@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError, suggest
-from smud_ray.inference.update import INTERVAL
+from smud_ray.inference.contract import INTERVAL
 from smud_ray.report import chart
 from smud_ray.report.chart import Area, Axis, Chart, Dots, Line, Mark, Panel, Rule, Style, spanning
 from smud_ray.report.view import View

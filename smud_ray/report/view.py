@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, suggest
+from smud_ray.inference.contract import INTERVAL, Sample
 from smud_ray.inference.summaries import band
-from smud_ray.inference.update import INTERVAL, Sample
 from smud_ray.report.chart import Axis, spanning
 from smud_ray.report.times import Times
 from smud_ray.store import reader

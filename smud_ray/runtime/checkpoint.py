@@ -8,7 +8,19 @@ from typing import Any
 import numpy as np
 
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.inference.engine import States
+from smud_ray.inference.contract import States
+
+# Where the classes that format 1 names are now.
+_MOVED = {
+    f"smud_ray.inference.{old}": f"smud_ray.inference.{new}"
+    for old, new in {
+        "engine": "contract",
+        "update": "contract",
+        "windowed": "windowed.method",
+        "windowed_members": "windowed.members",
+        "windowed_outcome": "windowed.outcome",
+    }.items()
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,9 @@ def save(checkpoint: Checkpoint, engine: LocalEngine) -> bytes:
 
 def restore(saved: bytes) -> Checkpoint:
     class Restorer(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            return super().find_class(_MOVED.get(module, module), name)
+
         def persistent_load(self, stored: Any) -> States:
             block, row = stored
             return States((block,), np.where(row >= 0, 0, -1), np.maximum(row, 0))

@@ -14,9 +14,8 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Band, Method, Paths, Update
 from smud_ray.inference.methods import build_method
-from smud_ray.inference.update import Band, Method, Update
 from smud_ray.runtime.checkpoint import Checkpoint, restore, save
 from smud_ray.runtime.threads import limit_threads
 from smud_ray.study.model_settings import ModelSettings

@@ -25,7 +25,7 @@ from smud_ray.forward import blocks
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.job import Outcome, Route
 from smud_ray.forward.model import MemberError
-from smud_ray.inference.engine import States
+from smud_ray.inference.contract import States
 from smud_ray.runtime import tasks
 from smud_ray.runtime.arrow import to_table
 from smud_ray.runtime.batching import Pace

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.update import Band
+from smud_ray.inference.contract import Band
 from smud_ray.runtime.coordinator import Step
 from smud_ray.study.packets import Channel, Packet, Readings, output_names
 

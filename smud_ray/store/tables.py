@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.update import Sample
+from smud_ray.inference.contract import Sample
 from smud_ray.runtime.coordinator import Step
 from smud_ray.store.files import Files
 from smud_ray.store.reader import damaged, numbered

@@ -17,7 +17,7 @@ from cluster.studies import held, numbers, set_gate, write_study
 import smud_ray as smud
 from smud_ray.assimilation import Assimilation
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Paths
 from smud_ray.runtime import losses, pool
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.parcel import Parcel

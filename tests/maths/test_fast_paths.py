@@ -11,10 +11,11 @@ from scipy.stats import gaussian_kde
 from threadpoolctl import threadpool_limits
 
 import smud_ray as smud
-from smud_ray.inference import kernel_compiled, kernel_pairs, kernel_tiles, summaries
-from smud_ray.inference.diagnostics import diagnose
-from smud_ray.inference.kernel_tiles import Box
-from smud_ray.inference.pca import principal_components
+from smud_ray.inference import summaries
+from smud_ray.inference.dci.diagnostics import diagnose
+from smud_ray.inference.dci.kde import kernel_compiled, kernel_pairs, kernel_tiles
+from smud_ray.inference.dci.kde.kernel_tiles import Box
+from smud_ray.inference.dci.pca import principal_components
 
 
 def defined(targets, sources, weights):
@@ -63,7 +64,7 @@ def test_that_the_compiled_loop_is_the_definition(count):
 def test_that_another_process_loads_the_loop_and_does_not_compile_it():
     kernel_compiled.own_sums(np.zeros((2, 3)), np.ones(2))
     script = (
-        "import numpy as np; from smud_ray.inference import kernel_compiled as k;"
+        "import numpy as np; from smud_ray.inference.dci.kde import kernel_compiled as k;"
         "k.own_sums(np.zeros((2, 3)), np.ones(2)); print(len(k._compiled.stats.cache_misses))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "0"

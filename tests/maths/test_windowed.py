@@ -6,7 +6,7 @@ import pytest
 
 import smud_ray as smud
 from smud_ray.inference.summaries import resolved_band
-from smud_ray.inference.windowed_members import InitialDensity, Members
+from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.study.priors import Parameter, Prior
 
 HEIGHT = {"height": {"uniform": [0, 10]}}

@@ -13,7 +13,7 @@ from smud_ray.assimilation import Assimilation
 from smud_ray.forward.engine import Tally
 from smud_ray.forward.job import Route
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Paths
 from smud_ray.runtime.batching import Pace
 from smud_ray.runtime.coordinator import Plan, Step
 from smud_ray.runtime.parcel import Parcel

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.engine import States
+from smud_ray.inference.contract import States
 from smud_ray.inference.summaries import resample
 
 _MOST_PARENTS, _CANDIDATES = 1000, 100

@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
+from smud_ray.inference.contract import Change
 from smud_ray.inference.pooled.choice import Fit, as_cloud, first_course, prefers_line
 from smud_ray.inference.pooled.cloud import Cloud
 from smud_ray.inference.pooled.linear import Linear
 from smud_ray.inference.pooled.outlook import Outlook
 from smud_ray.inference.pooled.scan import scan
 from smud_ray.inference.pooled.work import SEARCH, Work
-from smud_ray.inference.update import Change
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 

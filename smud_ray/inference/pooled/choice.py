@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from smud_ray.errors import InputError
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Paths
 from smud_ray.inference.pooled.anchor import Anchor, moments
 from smud_ray.inference.pooled.cloud import Cloud, CloudAhead
 from smud_ray.inference.pooled.likelihood import Likelihood

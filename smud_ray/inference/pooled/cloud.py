@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
-from smud_ray.inference.engine import Paths, Runs, States
+from smud_ray.inference.contract import INTERVAL, Band, Change, Paths, Runs, Sample, States
 from smud_ray.inference.pooled.anchor import Anchor, moments
 from smud_ray.inference.pooled.fit import HORIZON, VIEW_CELLS, Estimate, Prospect
 from smud_ray.inference.pooled.likelihood import Likelihood, add, misfits, noise_at
@@ -19,7 +19,6 @@ from smud_ray.inference.pooled.segment import Segment, Shift, head, times_of
 from smud_ray.inference.pooled.tempering import HEALTHY, MOST_STAGES, RENEWED, Tempering
 from smud_ray.inference.pooled.work import Work
 from smud_ray.inference.summaries import band, effective_size, predictive_band, resample
-from smud_ray.inference.update import INTERVAL, Band, Change, Sample
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from smud_ray.arrays import Floats
+from smud_ray.inference.contract import Band, Sample
 from smud_ray.inference.pooled.outlook import Outlook
-from smud_ray.inference.update import Band, Sample
 
 # Replays reach back at most this many windows.
 HORIZON = 64

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.dci import invert
-from smud_ray.inference.kde import SingularError
+from smud_ray.inference.dci.kde.density import SingularError
+from smud_ray.inference.dci.wdci import invert
 from smud_ray.inference.pooled.outlook import Outlook
 from smud_ray.inference.pooled.work import Work
 from smud_ray.inference.summaries import effective_size

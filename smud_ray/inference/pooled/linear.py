@@ -13,7 +13,7 @@ from scipy.special import ndtri, stdtrit
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import RunError
-from smud_ray.inference.engine import Paths, Runs, States
+from smud_ray.inference.contract import INTERVAL, Band, Change, Paths, Runs, Sample, States
 from smud_ray.inference.pooled.fit import HORIZON, Estimate, Prospect
 from smud_ray.inference.pooled.likelihood import Likelihood, noise_at, widen
 from smud_ray.inference.pooled.outlook import Outlook
@@ -21,7 +21,6 @@ from smud_ray.inference.pooled.quadratic import DRAWS, Quadratic, even_normal
 from smud_ray.inference.pooled.response import Line, Response
 from smud_ray.inference.pooled.work import Work
 from smud_ray.inference.summaries import band
-from smud_ray.inference.update import INTERVAL, Band, Change, Sample
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
 

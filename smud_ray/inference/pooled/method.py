@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.engine import Engine
+from smud_ray.inference.contract import Band, Change, Engine, Notice, Predicted, Sample, Update
 from smud_ray.inference.pooled import notices
 from smud_ray.inference.pooled.changes import Lookback, fit_change
 from smud_ray.inference.pooled.choice import Ahead, Fit, absorb, as_cloud, look_ahead, search_again
@@ -21,7 +21,6 @@ from smud_ray.inference.pooled.outlook import Outlook
 from smud_ray.inference.pooled.residuals import Residuals, neighbours
 from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.pooled.work import Work
-from smud_ray.inference.update import Band, Change, Notice, Predicted, Sample, Update
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from smud_ray.arrays import Bools, Floats
+from smud_ray.inference.contract import Notice
 from smud_ray.inference.pooled.choice import Fit
 from smud_ray.inference.pooled.cloud import Cloud
 from smud_ray.inference.pooled.fit import Estimate
 from smud_ray.inference.pooled.residuals import Residuals
 from smud_ray.inference.pooled.work import PARTICLES, Work
 from smud_ray.inference.summaries import effective_size
-from smud_ray.inference.update import Notice
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
 

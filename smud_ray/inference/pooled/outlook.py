@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.engine import Engine
-from smud_ray.inference.pca import principal_components
+from smud_ray.inference.contract import Engine
+from smud_ray.inference.dci.pca import principal_components
 from smud_ray.inference.pooled.likelihood import noise_at
 from smud_ray.study.packets import Readings
 

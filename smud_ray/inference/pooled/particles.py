@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.engine import Runs, States
+from smud_ray.inference.contract import Runs, States
 from smud_ray.inference.pooled.likelihood import add, chunks, misfits
 from smud_ray.inference.pooled.segment import Segment
 from smud_ray.inference.pooled.work import Work

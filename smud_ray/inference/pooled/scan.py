@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.engine import Paths, States
-from smud_ray.inference.mud import from_logs
+from smud_ray.inference.contract import INTERVAL, Change, Paths, States
+from smud_ray.inference.dci.mud import from_logs
 from smud_ray.inference.pooled.likelihood import joined, noise_at
 from smud_ray.inference.pooled.linear import Linear, outlook_of
 from smud_ray.inference.pooled.outlook import Outlook
 from smud_ray.inference.pooled.response import Line
 from smud_ray.inference.pooled.segment import Shift, log_chance, times_of
 from smud_ray.inference.pooled.work import SEARCH, Work
-from smud_ray.inference.update import INTERVAL, Change
 from smud_ray.study.packets import Packet
 
 _TIMES_A_ROUND, _ROUNDS = 6, 4

@@ -17,10 +17,9 @@ import numpy as np
 from scipy.special import gammaln, ndtr
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.engine import Paths
+from smud_ray.inference.contract import Change, Paths
 from smud_ray.inference.pooled.anchor import Anchor
 from smud_ray.inference.pooled.likelihood import Likelihood
-from smud_ray.inference.update import Change
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 

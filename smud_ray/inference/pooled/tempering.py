@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.engine import States
-from smud_ray.inference.mud import from_logs
+from smud_ray.inference.contract import States
+from smud_ray.inference.dci.mud import from_logs
 from smud_ray.inference.pooled.likelihood import Likelihood
 from smud_ray.inference.pooled.moves import Mover
 from smud_ray.inference.pooled.particles import Unknowns, replay_misfits

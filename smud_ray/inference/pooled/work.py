@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from smud_ray.inference.engine import Engine
+from smud_ray.inference.contract import Engine
 from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior

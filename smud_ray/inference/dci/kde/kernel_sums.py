@@ -3,8 +3,8 @@
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.kernel_pairs import all_pairs, near_pairs
-from smud_ray.inference.kernel_tiles import MOST_DIMENSIONS, Box
+from smud_ray.inference.dci.kde.kernel_pairs import all_pairs, near_pairs
+from smud_ray.inference.dci.kde.kernel_tiles import MOST_DIMENSIONS, Box
 
 # Bounds on the relative error of every sum. With very many points, redoing the faintest sums pair
 # by pair would take longer than all the rest, so the bound is looser there.
@@ -45,7 +45,7 @@ def log_sums(targets: Floats, sources: Floats, weights: Floats) -> Floats:
 
 def _compiled(points: Floats, weights: Floats) -> Floats:
     """Logarithms of the sums at the sources themselves; -inf where they are too faint."""
-    from smud_ray.inference.kernel_compiled import FAINTEST, own_sums
+    from smud_ray.inference.dci.kde.kernel_compiled import FAINTEST, own_sums
 
     found = own_sums(points, weights)
     return np.log(found, out=np.full(len(found), -np.inf), where=found > FAINTEST)

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.inference.checks import densities, finite_array, normal_weights
-from smud_ray.inference.kde import KernelDensity, SingularError
+from smud_ray.inference.dci.checks import densities, finite_array, normal_weights
+from smud_ray.inference.dci.kde.density import KernelDensity, SingularError
 
 # Only a member with next to no weight can have a larger ratio, and it would overflow.
 _LARGEST_LOG_RATIO = 700.0

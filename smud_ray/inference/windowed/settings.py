@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from smud_ray.errors import suggest
-from smud_ray.inference.diagnostics import Diagnosis
+from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.study.settings import Settings
 
 # The paper's Controls 1 to 4.

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.diagnostics import Diagnosis
+from smud_ray.inference.contract import Band, Change, Notice, Predicted, Sample, Update
+from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.summaries import FEW_MEMBERS, effective_size, resolved_band
-from smud_ray.inference.update import Band, Change, Notice, Predicted, Sample, Update
-from smud_ray.inference.windowed_members import Members
-from smud_ray.inference.windowed_settings import Control, WindowedSettings
-from smud_ray.inference.windowed_trial import Trial
+from smud_ray.inference.windowed.members import Members
+from smud_ray.inference.windowed.settings import Control, WindowedSettings
+from smud_ray.inference.windowed.trial import Trial
 from smud_ray.study.priors import Prior
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.inference.kernel_sums import log_sums
+from smud_ray.inference.dci.kde.kernel_sums import log_sums
 
 # A spread this far below the size of the values themselves is rounding error.
 _ROUNDING = 1e-14

@@ -4,17 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smud_ray.inference.diagnostics import Diagnosis
-from smud_ray.inference.engine import Engine
-from smud_ray.inference.update import Band, Update
-from smud_ray.inference.windowed_members import InitialDensity, Members
-from smud_ray.inference.windowed_outcome import Outcome, WindowedState
-from smud_ray.inference.windowed_settings import NEED_NEW_RUNS, Control, WindowedSettings
-from smud_ray.inference.windowed_trial import Trial
+from smud_ray.inference.contract import Band, Engine, Update
+from smud_ray.inference.dci.diagnostics import Diagnosis
+from smud_ray.inference.windowed.members import InitialDensity, Members
+from smud_ray.inference.windowed.outcome import Outcome, WindowedState
+from smud_ray.inference.windowed.settings import NEED_NEW_RUNS, Control, WindowedSettings
+from smud_ray.inference.windowed.trial import Trial
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
-
-__all__ = ["Windowed", "WindowedSettings"]
 
 # The most times that Control 2 enlarges one ensemble.
 _ADDITIONS = 4

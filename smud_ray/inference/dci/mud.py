@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.inference.checks import densities, finite_array, normal_weights
-from smud_ray.inference.dci import Inversion, invert
-from smud_ray.inference.kde import SingularError
-from smud_ray.inference.pca import principal_components
-from smud_ray.inference.sampling_density import log_sampling_density
+from smud_ray.inference.dci.checks import densities, finite_array, normal_weights
+from smud_ray.inference.dci.kde.density import SingularError
+from smud_ray.inference.dci.pca import principal_components
+from smud_ray.inference.dci.sampling_density import log_sampling_density
+from smud_ray.inference.dci.wdci import Inversion, invert
 
 
 @dataclass(frozen=True)

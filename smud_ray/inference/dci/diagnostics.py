@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.dci import invert
-from smud_ray.inference.kde import SingularError
-from smud_ray.inference.pca import principal_components
+from smud_ray.inference.dci.kde.density import SingularError
+from smud_ray.inference.dci.pca import principal_components
+from smud_ray.inference.dci.wdci import invert
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.diagnostics import Diagnosis, diagnose
-from smud_ray.inference.engine import Engine, Paths, Runs
-from smud_ray.inference.mud import from_logs
+from smud_ray.inference.contract import Band, Engine, Paths, Runs
+from smud_ray.inference.dci.diagnostics import Diagnosis, diagnose
+from smud_ray.inference.dci.mud import from_logs
 from smud_ray.inference.summaries import predictive_band
-from smud_ray.inference.update import Band
-from smud_ray.inference.windowed_members import InitialDensity, Members
+from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.study.packets import Packet
 
 

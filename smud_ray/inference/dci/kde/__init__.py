@@ -1,0 +1,1 @@
+"""The weighted kernel density estimate, and fast ways to sum its kernels."""
