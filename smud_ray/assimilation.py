@@ -13,8 +13,8 @@ import numpy as np
 from smud_ray.errors import InputError, TooManyFailures
 from smud_ray.forward.setup import Setup
 from smud_ray.intake import data_label, no_data, observe, packets_of
-from smud_ray.runtime.coordinator import Plan, Step
-from smud_ray.runtime.host import INLINE, Host, Watcher, open_host
+from smud_ray.runtime.coordinator import Plan, Step, Watcher
+from smud_ray.runtime.host import INLINE, Host, open_host
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, files_at
 from smud_ray.store.tables import read_readings

@@ -12,9 +12,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from smud_ray.errors import InputError, RunError
 from smud_ray.runtime.connect import connect
-from smud_ray.runtime.coordinator import Coordinator, Plan, Step
+from smud_ray.runtime.coordinator import Coordinator, Plan, Step, Watcher
 from smud_ray.runtime.demand import require_room
-from smud_ray.runtime.host import Watcher
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.pool import RayEngine
 

@@ -5,6 +5,7 @@ directly, so both give the same numbers.
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, Self
@@ -23,6 +24,9 @@ from smud_ray.study.packets import Channel, Packet
 
 if TYPE_CHECKING:
     from smud_ray.forward.setup import Setup
+
+# Called now and then with the window's model runs: done, and asked for so far.
+Watcher = Callable[[int, int], None]
 
 
 class Purpose(IntEnum):

@@ -5,12 +5,9 @@ from functools import partial
 from typing import Any, Protocol
 
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.runtime.coordinator import Coordinator, Plan
+from smud_ray.runtime.coordinator import Coordinator, Plan, Watcher
 
 INLINE = "inline"
-
-# Called now and then with the window's model runs: done, and asked for so far.
-Watcher = Callable[[int, int], None]
 
 
 class Host(Protocol):

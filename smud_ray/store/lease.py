@@ -13,14 +13,11 @@ import time
 import uuid
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 from filelock import FileLock, Timeout
 
 from smud_ray.errors import InputError, RunError
-
-if TYPE_CHECKING:
-    from smud_ray.store.s3 import S3Files
 
 _log = logging.getLogger("smud_ray")
 
@@ -29,8 +26,20 @@ _BEAT_SECONDS = 5.0
 _LAPSE_SECONDS = 20.0
 
 
+class ObjectStore(Protocol):
+    """What a lease needs of the store. None of these may wait on the lease itself."""
+
+    def read(self, name: str) -> bytes: ...
+
+    def names(self, folder: str) -> list[str]: ...
+
+    def overwrite(self, name: str, content: bytes) -> None: ...
+
+    def remove(self, name: str) -> None: ...
+
+
 class Lease(ExitStack):
-    def __init__(self, files: "S3Files") -> None:
+    def __init__(self, files: ObjectStore) -> None:
         super().__init__()
         self.files, self.token = files, uuid.uuid4().hex
         self.renewed, self.ousted = 0.0, False
