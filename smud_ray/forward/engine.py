@@ -46,6 +46,7 @@ class LocalEngine:
         self.min_success = min_success
         self.stored = stored
         self.spent = 0.0
+        self.rounds = 0
         self.ceiling = HUGE
         self.tally = Tally()
         self.watcher: Callable[[int, int], None] | None = None
@@ -85,6 +86,7 @@ class LocalEngine:
                 self.tally.failures = [failures[i] for i in range(min(omen, _FAILURES_KEPT))]
                 self._stop(f"the first {omen} model runs all failed")
         self.spent += len(alive) * sum(packet.share for packet in packets)
+        self.rounds += bool(len(alive))
         self.tally.failed += len(failures)
         room = _FAILURES_KEPT - len(self.tally.failures)
         self.tally.failures += [failures[member] for member in sorted(failures)[:room]]

@@ -180,6 +180,8 @@ class Update:
         expected_ratio: E(r), or None where it does not exist; `kl` likewise.
         changes: Those that are new or revised. Each replaces the one with the same `window`.
         sigma: The estimated noise of each output (NaN where it was given), if any is estimated.
+        noise: What was learned of the noise, ready for JSON: one entry for each output, in the
+            order of `output_names`, or none at all.
     """
 
     point: Floats
@@ -197,6 +199,7 @@ class Update:
     changes: tuple[Change, ...] = ()
     notices: tuple[Notice, ...] = ()
     sigma: Floats | None = None
+    noise: tuple[dict[str, Any], ...] = ()
 
 
 class Method(Protocol[State]):

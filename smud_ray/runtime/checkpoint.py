@@ -30,6 +30,7 @@ class Checkpoint:
     state: Any
     spent: float
     ceiling: float
+    rounds: int = 0
 
 
 def save(checkpoint: Checkpoint, engine: LocalEngine) -> bytes:

@@ -54,13 +54,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Step:
-    """A finished window. `spent` counts member-windows since the study began."""
+    """A finished window. Since the study began, `spent` member-windows have run in `rounds`."""
 
     update: Update
     tally: Tally
     spent: float
     seconds: float
     checkpoint: bytes
+    rounds: int = 0
 
 
 class Coordinator:
@@ -78,11 +79,13 @@ class Coordinator:
         with limit_threads(1), self.engine.explaining():
             state, update = self.plan.method.step(self.now.state, packet, self.engine, rng)
         self.engine.require_successes()
-        saved = save(Checkpoint(state, self.engine.spent, self.engine.ceiling), self.engine)
+        engine = self.engine
+        saved = save(Checkpoint(state, engine.spent, engine.ceiling, engine.rounds), engine)
         # Going on from the saved bytes makes a resumed run the same as an unbroken one. It also
         # moves the members' states to this node, which leaves the workers free to stop.
         self.now = restore(saved)
-        return Step(update, self.engine.tally, self.now.spent, time.perf_counter() - began, saved)
+        seconds = time.perf_counter() - began
+        return Step(update, engine.tally, self.now.spent, seconds, saved, self.now.rounds)
 
     def forecast(self, packet: Packet) -> Band:
         rng = self._open(packet, Purpose.FORECAST)
@@ -103,5 +106,6 @@ class Coordinator:
 
     def _open(self, packet: Packet, purpose: Purpose) -> np.random.Generator:
         self.engine.spent, self.engine.ceiling = self.now.spent, self.now.ceiling
+        self.engine.rounds = self.now.rounds
         self.engine.open_window(packet)
         return np.random.default_rng([self.plan.seed, packet.index, purpose])

@@ -14,7 +14,7 @@ WINDOWS = "windows"
 CHECKPOINTS = "checkpoints"
 
 # What a window's record holds for the run's totals, and not for its entry in the summary.
-_ACCOUNTS = ("member_windows", "failed_runs", "failures", "changes", "last_time")
+_ACCOUNTS = ("member_windows", "rounds", "failed_runs", "failures", "changes", "last_time")
 _RECORD_KEYS = (*_ACCOUNTS, "index", "end", "status", "parameters", "warnings")
 _MANIFEST_KEYS = ("seed", "study", "binding", "folder", "channels", "warnings", "failures")
 _FAILURES_SHOWN = 100
@@ -24,14 +24,13 @@ def numbered(folder: str, window: int, suffix: str) -> str:
     return f"{folder}/{window:06d}.{suffix}"
 
 
-def read_json(files: Files, name: str, keys: Iterable[str] = ()) -> dict[str, Any]:
+def read_json(files: Files, name: str) -> dict[str, Any]:
     try:
         content = json.loads(files.read(name))
     except (OSError, ValueError) as error:
         raise damaged(files, name, error) from None
     if not isinstance(content, dict):
         raise damaged(files, name, "not a JSON object")
-    _require(files, name, content, keys)
     return content
 
 
@@ -67,7 +66,12 @@ def count_windows(files: Files) -> int:
 
 
 def read_record(files: Files, window: int) -> dict[str, Any]:
-    return read_json(files, numbered(WINDOWS, window, "json"), _RECORD_KEYS)
+    name = numbered(WINDOWS, window, "json")
+    record = read_json(files, name)
+    record.setdefault("rounds", 0)  # Format 1 has neither.
+    record.setdefault("noise", {})
+    _require(files, name, record, _RECORD_KEYS)
+    return record
 
 
 def read_records(files: Files) -> list[dict[str, Any]]:
@@ -105,6 +109,7 @@ def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[s
         "method": manifest["study"]["method"]["name"],
         "seed": manifest["seed"],
         "member_windows": records[-1]["member_windows"] if records else 0,
+        "rounds": records[-1]["rounds"] if records else 0,
         "failed_runs": sum(record["failed_runs"] for record in records) + manifest.get("failed", 0),
         "windows": [window_entry(record) for record in records],
         "changes": [changes[window] for window in sorted(changes)],

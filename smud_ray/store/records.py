@@ -38,11 +38,13 @@ def record_of(
             for name, sigma in zip(output_names(channels), sigmas, strict=False)
             if math.isfinite(sigma)
         },
+        "noise": dict(zip(output_names(channels), update.noise, strict=False)),
         "forecast": _by_output(update.forecast, packet.readings, channels),
         "warnings": [asdict(notice) for notice in update.notices],
         "changes": [asdict(c) | {"parameters": list(c.parameters)} for c in update.changes],
         "last_time": float(packet.times[-1]),
         "member_windows": math.ceil(step.spent - 1e-6),
+        "rounds": step.rounds,
         "failed_runs": step.tally.failed,
         "failures": [asdict(failure) for failure in step.tally.failures],
     }
