@@ -1,11 +1,13 @@
-"""Run folders as earlier releases wrote them. Each has two of the four windows of a small study."""
+"""Run folders as each format wrote them. Each stops two windows before the end of `later.csv`."""
 
 import json
 import shutil
+from io import StringIO
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from decay import command, rows
+from decay import command
 
 import smud_ray as smud
 from smud_ray.store.reader import FORMAT
@@ -27,20 +29,54 @@ def holds(new, old):
     return new == old
 
 
+def contents(folder, pattern="**/*"):
+    return {path: path.read_bytes() for path in folder.glob(pattern) if path.is_file()}
+
+
+def summary_in(stored):
+    return json.loads((stored / "summary.json").read_text())
+
+
+def go_on(stored):
+    shutil.copy(stored / "later.csv", stored / "data.csv")
+    return smud.run(stored / "study.toml", stored / "run", address="inline").to_dict()
+
+
 def test_that_each_format_is_kept():
-    assert {int(folder.name) for folder in FORMATS.iterdir()} == set(range(1, FORMAT + 1))
+    kept = {
+        int(folder.name): {run.name for run in folder.iterdir()} for folder in FORMATS.iterdir()
+    }
+    assert kept.keys() == set(range(1, FORMAT + 1))
+    assert kept[FORMAT] >= kept[1]
 
 
 def test_that_a_stored_run_opens_whole(stored, capsys):
-    result = smud.open_run(stored / "run")
-    assert holds(result.to_dict(), json.loads((stored / "summary.json").read_text()))
-    assert len(result.estimates) == 4
+    result, old = smud.open_run(stored / "run"), summary_in(stored)
+    assert holds(result.to_dict(), old)
+    assert len(result.estimates) == sum(len(window["parameters"]) for window in old["windows"])
     assert command(capsys, "report", stored / "run")[0] == 0
-    assert command(capsys, "forecast", stored / "run", "--until", 9, "--address", "inline")[0] == 0
 
 
-def test_that_a_stored_run_goes_on(stored):
-    (stored / "data.csv").write_text(rows(12))
-    windows = smud.run(stored / "study.toml", stored / "run", address="inline").to_dict()["windows"]
-    assert holds(windows[:2], json.loads((stored / "summary.json").read_text())["windows"])
-    assert windows[3]["parameters"]["rate"]["mean"] == pytest.approx(0.1, abs=0.03)
+def test_that_a_stored_run_forecasts_and_is_not_written_to(stored, capsys):
+    before, end = contents(stored / "run"), summary_in(stored)["windows"][-1]["end"]
+    arguments = "--until", end + 3, "--address", "inline"
+    status, out, _ = command(capsys, "forecast", stored / "run", *arguments)
+    assert status == 0
+    table = pd.read_csv(StringIO(out)).merge(
+        pd.read_csv(stored / "later.csv"), left_on="time", right_on="t"
+    )
+    assert len(table) == 3
+    assert (abs(table["y"] - table["mean"]) < table["high"] - table["low"]).all()
+    assert contents(stored / "run") == before
+
+
+def test_that_a_stored_run_goes_on_with_its_windows_untouched(stored, capsys):
+    before = contents(stored / "run", "*/*.json") | contents(stored / "run", "*/*.parquet")
+    old, new = summary_in(stored), go_on(stored)
+    assert holds(new["windows"][:-2], old["windows"])
+    assert before.items() <= contents(stored / "run").items()
+    assert new["windows"][-1]["status"] == "accepted"
+    assert new["windows"][-1]["parameters"]["rate"]["mean"] == pytest.approx(0.1, abs=0.03)
+    assert new["member_windows"] > old["member_windows"]
+    assert [change["window"] for change in new["changes"]] == [c["window"] for c in old["changes"]]
+    assert command(capsys, "report", stored / "run")[0] == 0
