@@ -6,7 +6,7 @@ import numpy as np
 
 from smud_ray.errors import InputError
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.methods import METHODS
+from smud_ray.inference.methods import DEFAULT, METHODS
 from smud_ray.study.clock import Clock
 from smud_ray.study.observations import Observations, Rows
 from smud_ray.study.packets import Channel, Packet
@@ -16,16 +16,41 @@ from smud_ray.study.windows import Position, cut
 
 def observe(setup: Setup, rows: Rows, channels: tuple[Channel, ...]) -> Observations:
     study, observed = setup.study, rows.observe(channels)
-    if not METHODS[study._method.name].estimates_noise and np.isnan(observed.readings.floor).any():
-        raise study._error(
-            ["observations", "sigma"],
-            f"{study._method.name} cannot estimate σ. Give the noise, as in sigma = 0.1.",
-        )
+    if not METHODS[study._method.name].estimates_noise:
+        observed = _with_given_noise(setup, observed, channels)
     if setup.ensemble:
         ensemble = setup.ensemble.bind(setup.prior, channels, study._observations)
         readings, warnings = ensemble.screen(observed.readings)
         observed = replace(observed, readings=readings, warnings=observed.warnings + warnings)
     return observed
+
+
+def _with_given_noise(
+    setup: Setup, observed: Observations, channels: tuple[Channel, ...]
+) -> Observations:
+    """For a method that knows only the paper's noise."""
+    study, readings, kinds = setup.study, observed.readings, setup.noise_kinds(channels)
+    keeps = f"{study._method.name} keeps the paper's noise, which is independent and Gaussian"
+    other = f'name = "{DEFAULT}" under [method]'
+    for kind in [kind for kind in kinds if kind not in ("auto", "independent")]:
+        raise study._error(
+            ["observations", "noise"], f'{keeps}, not "{kind}". Remove `noise`, or set {other}.'
+        )
+    if readings.censored.any():
+        raise study._error(
+            ["method", "name"],
+            f"{keeps}, and cannot use the censored readings of {data_label(study)}, such as <0.5. "
+            f"List them under `missing` to leave them out, or set {other}.",
+        )
+    if np.isnan(readings.floor).any():
+        raise study._error(
+            ["observations", "sigma"],
+            f"{study._method.name} cannot estimate σ. Give the noise, as in sigma = 0.1.",
+        )
+    described = {key: text for key, text in observed.described.items() if key != "noise"}
+    asked = "noise" in study._observations.model_fields_set and "auto" in kinds
+    said = (f'{keeps}, so noise = "auto" learns nothing. To learn it, set {other}.',) * asked
+    return replace(observed, described=described, warnings=observed.warnings + said)
 
 
 def packets_of(

@@ -94,6 +94,7 @@ class Runner:
     observer: Observer
     batch_size: int | None = None
     retries: int = 0
+    constants: dict[str, float] = field(default_factory=dict)
 
     def run(self, route: Route, values: Floats, states: Any) -> Outcome:
         """Run members with the paths `values` from the block `states` (None at time 0)."""
@@ -122,6 +123,8 @@ class Runner:
             )
             params[name] = part if self.batch_size else part[0] if size else float(part[0])
             first += size or 1
+        for name, value in self.constants.items():
+            params[name] = np.full(len(values), value) if self.batch_size else value
         return params
 
     def failure(self, route: Route, path: Floats, error: MemberError) -> Failure:

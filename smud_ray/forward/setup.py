@@ -19,7 +19,7 @@ from smud_ray.forward.outputs import Observer
 from smud_ray.forward.trial import try_model
 from smud_ray.study.channels import channels_of
 from smud_ray.study.clock import Clock
-from smud_ray.study.packets import Channel, Packet
+from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.priors import Parameter, Prior
 from smud_ray.study.study import Study
 
@@ -69,7 +69,12 @@ class Setup:
             Observer.of(channels or ()),
             self.settings.batch_size if self.settings.batched else None,
             self.settings.retries,
+            self.study._constants,
         )
+
+    def noise_kinds(self, channels: tuple[Channel, ...]) -> tuple[str, ...]:
+        """The kind of each output's noise, in the order of `output_names`."""
+        return tuple(map(self.study._observations.noise_kind, output_names(channels)))
 
     def channels(self, rows: "Rows", *, insist: bool = False) -> tuple[Channel, ...]:
         """What is observed. The model is tried on it, so that a wrong interface is bad input.

@@ -28,7 +28,10 @@ METHODS = {
 }
 
 
-def build_method(prior: Prior, settings: Any, *, stored: bool) -> Method[Any]:
+def build_method(
+    prior: Prior, settings: Any, *, stored: bool, noise: tuple[str, ...] = ()
+) -> Method[Any]:
+    """`noise` names the kind of each output's noise, in the order of `output_names`."""
     entry = METHODS[settings.name]
     if not (stored and entry.redraws):
         return entry.build(prior, settings)

@@ -129,9 +129,11 @@ class View:
         """Each scalar's prior by itself. A stored ensemble's study may give none."""
         priors: dict[str, Prior] = {}
         for name, line in self.manifest["study"]["parameters"].items():
+            if not isinstance(line, dict):  # a constant
+                continue
             spec = Parameter.model_validate(line)
             scalars = [name] if spec.size is None else [f"{name}[{i}]" for i in range(spec.size)]
-            alone = Prior.of({name: spec.model_copy(update={"size": None})})
+            alone = Prior.of({name: spec.model_copy(update={"size": None, "guess": None})})
             priors |= dict.fromkeys(scalars, alone)
         return priors
 

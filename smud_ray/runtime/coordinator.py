@@ -48,7 +48,12 @@ class Plan:
     def of(cls, setup: "Setup", channels: tuple[Channel, ...], seed: int) -> Self:
         runner = setup.runner(channels)
         stored = getattr(runner.model, "values", None)
-        method = build_method(setup.prior, setup.study._method, stored=stored is not None)
+        method = build_method(
+            setup.prior,
+            setup.study._method,
+            stored=stored is not None,
+            noise=setup.noise_kinds(channels),
+        )
         return cls(method, runner, setup.settings, seed, stored)
 
 

@@ -22,9 +22,10 @@ _LIBRARIES = ("smud-ray", "ray", "numpy", "scipy", "pandas", "pyarrow")
 # whatever alters how old rows are read shows when those rows are compared.
 _BINDING = {
     "model": ("python", "batched", "command", "templates", "ensemble", "outputs"),
-    "observations": ("start", "time_unit", "window", "sigma"),
+    "observations": ("start", "time_unit", "window", "sigma", "noise"),
 }
 _FREE_IN_METHOD = ("budget", "window_budget")
+_FREE_IN_PARAMETER = ("guess", "unit")
 
 
 def manifest_of(study: Study, seed: int, files: Files) -> dict[str, Any]:
@@ -90,7 +91,8 @@ def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
         "model": ({"python": python} if python else {}) | dump(study._model, "python"),
         "parameters": {
             name: spec.model_dump(exclude_defaults=True) for name, spec in study._parameters.items()
-        },
+        }
+        | study._constants,
         "observations": ({"file": file} if isinstance(file, str) else {})
         | dump(study._observations, "file"),
         "method": {"name": study._method.name}
@@ -106,6 +108,10 @@ def _binding(tables: dict[str, Any], seed: int) -> dict[str, Any]:
         "method": [key for key in tables["method"] if key not in _FREE_IN_METHOD],
     }
     settings = {f"[{table}] {key}": tables[table].get(key) for table in keys for key in keys[table]}
+    for name, spec in tables["parameters"].items():
+        if isinstance(spec, dict):
+            bound = {key: value for key, value in spec.items() if key not in _FREE_IN_PARAMETER}
+            settings[f"[parameters] {name}"] = bound
     return {"seed": seed, "list of parameters": list(tables["parameters"])} | settings
 
 

@@ -76,13 +76,16 @@ def read_table(files: Files, kind: str, windows: Iterable[int]) -> pa.Table:
             parts.append(pq.ParquetFile(pa.BufferReader(files.read(name))).read(use_threads=False))
         except (OSError, pa.ArrowException) as error:
             raise damaged(files, name, error) from None
-    return pa.concat_tables(parts) if parts else pa.table({})
+    return pa.concat_tables(parts, promote_options="default") if parts else pa.table({})
 
 
 def read_readings(files: Files, windows: Iterable[int], channels: tuple[Channel, ...]) -> Readings:
     table = read_table(files, "data", windows)
     columns = (table[name].to_numpy() for name in ("time", "channel", "value", "floor", "relative"))
-    return Readings.of(channels, *columns)
+    time, channel, value, floor, relative = columns
+    # Windows that were stored in format 1 have no such column.
+    sides = table["censored"].fill_null(0).to_numpy() if "censored" in table.column_names else None
+    return Readings.of(channels, time, channel, value, floor, relative, sides)
 
 
 def spare(column: str, parameters: Sequence[str]) -> str:
@@ -114,6 +117,7 @@ def _data(packet: Packet, step: Step, channels: tuple[Channel, ...]) -> pa.Table
             "value": readings.value,
             "floor": readings.floor,
             "relative": readings.relative,
+            "censored": readings.censored,
             **vars(step.update.forecast),
         }
     )

@@ -16,6 +16,9 @@ from smud_ray.study.clock import Clock, TimeUnit, as_moment, zone_named
 from smud_ray.study.layout import Layout
 from smud_ray.study.settings import Settings
 
+COUNT_KINDS = ("poisson", "negative_binomial")
+NOISE_KINDS = ("auto", "independent", "lognormal", *COUNT_KINDS)
+
 
 class RelativeNoise(Settings):
     """σ = max(floor, relative × |value|)."""
@@ -83,6 +86,18 @@ def _sigma(value: Any) -> Any:
     return by_output
 
 
+def _noise_kind(value: Any) -> Any:
+    for kind in value.values() if isinstance(value, Mapping) else [value]:
+        if not isinstance(kind, str):
+            raise ValueError(
+                f"give its kind, one of {', '.join(NOISE_KINDS)}. Give its size as `sigma`."
+            )
+        if kind not in NOISE_KINDS:
+            meant = "independent" if kind.lower() in ("gaussian", "normal", "white") else kind
+            raise ValueError(f"unknown kind {kind!r}. {suggest(meant, NOISE_KINDS)}")
+    return value
+
+
 def _window(value: Any) -> Any:
     if _is_list(value) and len(value):
         return tuple(map(as_moment, value))
@@ -124,6 +139,7 @@ class ObservationSettings(Layout):
     window: Annotated[float | tuple[_Moment, ...] | None, BeforeValidator(_window)] = None
     columns: dict[str, _Columns] | None = None
     sigma: Annotated[Noise | dict[str, Noise], BeforeValidator(_sigma)] = "estimate"
+    noise: Annotated[str | dict[str, str], BeforeValidator(_noise_kind)] = "auto"
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     date_format: str | None = None
     timezone: str | None = None
@@ -133,6 +149,9 @@ class ObservationSettings(Layout):
     @property
     def time_columns(self) -> tuple[str | int, ...]:
         return self.time if isinstance(self.time, tuple) else (self.time,)
+
+    def noise_kind(self, output: str) -> str:
+        return self.noise if isinstance(self.noise, str) else self.noise.get(output, "auto")
 
     @field_validator("file")
     @classmethod

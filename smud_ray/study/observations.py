@@ -11,14 +11,20 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import InputError, suggest
-from smud_ray.study import doubts
+from smud_ray.study import doubts, noise_checks
 from smud_ray.study.channels import Outputs, channels_of, match_channels
 from smud_ray.study.clock import Clock, merge_rounded
 from smud_ray.study.limits import Limits
-from smud_ray.study.observation_settings import Noise, ObservationSettings, RelativeNoise
+from smud_ray.study.observation_settings import (
+    COUNT_KINDS,
+    Noise,
+    ObservationSettings,
+    RelativeNoise,
+)
 from smud_ray.study.packets import Channel, Readings, output_names
 from smud_ray.study.selection import Labels, select
 from smud_ray.study.tables import Table, read_table
+from smud_ray.study.tables.numbers import read_censored
 from smud_ray.study.tables.times import read_times
 
 __all__ = ["Observations", "Rows", "channels_of", "open_rows"]
@@ -85,6 +91,7 @@ class Rows:
     def observe(self, channels: Sequence[Channel]) -> Observations:
         table, outputs = self._table, output_names(tuple(channels))
         noises = _noise_by_output(self._settings, outputs)
+        noise_checks.of_settings(self._settings, noises)
         parts = [
             self._series(channel, index, outputs.index(channel.output), noises[channel.output])
             for index, channel in enumerate(channels)
@@ -100,7 +107,8 @@ class Rows:
         missing = sum(map(len, parts)) - len(used)
         if self._labels is None and len(self.times) < len(self._times):
             doubts.of_replicates(table, self._rows, self._times, self._settings.time_columns)
-        described, warnings = dict(table.described), tuple(table.warnings)
+        described = table.described | noise_checks.described(self._settings, outputs, used)
+        warnings = tuple(table.warnings)
         return Observations(used, missing, self._left_out, described, warnings)
 
     @cached_property
@@ -114,15 +122,17 @@ class Rows:
         if self._labels is not None:
             own = self._labels.holding([channel.column], insist=not self._growing)
             rows, times, timeless = rows[own[rows]], times[own[rows]], timeless[own[timeless]]
-        for row in timeless[~np.isnan(table.numbers(column, timeless))][:1]:
+        for row in timeless[~np.isnan(read_censored(table, column, timeless)[0])][:1]:
             raise InputError(
                 f"{table.place(row, self._settings.time_columns[0])}: the row has a value but no "
                 "time. Fill the time in, or remove the row."
             )
-        values = table.numbers(column, rows)
+        values, sides = read_censored(table, column, rows)
         doubts.of_values(table, column, rows, values, self._growing)
+        kind = self._settings.noise_kind(channel.output)
+        noise_checks.of_values(table, column, rows, values, sides, kind)
         floor, relative = self._sigma(noise, column, rows, values)
-        return Readings(*np.broadcast_arrays(times, index, output, values, floor, relative))
+        return Readings(*np.broadcast_arrays(times, index, output, values, floor, relative, sides))
 
     def _column_of(self, channel: Channel) -> str | int:
         """A number in the study is a position, or else a name such as a station's."""
@@ -187,6 +197,9 @@ def _noise_by_output(settings: ObservationSettings, outputs: Sequence[str]) -> d
     for name in [name for name in sigma if name not in outputs]:
         hint = suggest(name, [*outputs, *RelativeNoise.model_fields])
         raise InputError(f"[observations] sigma: {name!r} is no observed output. {hint}")
+    sigma = {
+        name: "estimate" for name in outputs if settings.noise_kind(name) in COUNT_KINDS
+    } | sigma
     for name in [name for name in outputs if name not in sigma]:
         raise InputError(
             f'[observations] sigma: the output {name!r} has none. Add a number, or "estimate".'

@@ -1,8 +1,8 @@
 """Measurements as flat arrays, and the packet of them that one window holds."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Readings:
         value: The datum. NaN only in the packet of a forecast, which has no data.
         floor: The absolute part of the noise σ. NaN where σ is to be estimated.
         relative: The part of σ that scales with the value, or 0.
+        censored: -1 where the reading is only known to lie below `value`, +1 above it, else 0.
     """
 
     time: Floats
@@ -39,6 +40,15 @@ class Readings:
     value: Floats
     floor: Floats
     relative: Floats
+    censored: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
+
+    def __post_init__(self) -> None:
+        if not len(self.censored):
+            object.__setattr__(self, "censored", np.zeros(len(self.time), np.int8))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Checkpoints of format 1 hold readings without `censored`."""
+        vars(self).update({"censored": np.zeros(len(state["time"]), np.int8)} | state)
 
     @classmethod
     def of(
@@ -49,16 +59,18 @@ class Readings:
         value: Floats,
         floor: Floats,
         relative: Floats,
+        censored: Ints | None = None,
     ) -> Self:
         names = output_names(channels)
         output = np.array([names.index(each.output) for each in channels])[channel]
-        return cls(time, channel, output, value, floor, relative)
+        sides = np.zeros(0, np.intp) if censored is None else censored
+        return cls(time, channel, output, value, floor, relative, sides)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
 
     def noise(self, level: Floats) -> Floats:
         """σ of each datum if its true value were `level`, (n,) or (k, n). NaN where unknown."""

@@ -7,7 +7,7 @@ from smud_ray.errors import InputError
 from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Readings
 
-_KEY = ["time", "channel", "value", "floor", "relative"]
+_KEY = ["time", "channel", "value", "floor", "relative", "censored"]
 
 
 def late_readings(
@@ -26,14 +26,15 @@ def late_readings(
     lost = both[both["row"].isna()]
     if lost.empty:
         return extra
-    time, channel, value = lost.iloc[0][["time", "channel", "value"]]
-    instead = extra.value[(extra.time == time) & (extra.channel == channel)]
-    fate = "is gone" if not len(instead) else f"is now {instead[0]:.15g}"
-    fate = "has another σ now" if value in instead else fate
+    time, channel, value, side = lost.iloc[0][["time", "channel", "value", "censored"]]
+    there, was = extra[(extra.time == time) & (extra.channel == channel)], _written(value, side)
+    instead = list(map(_written, there.value, there.censored))
+    fate = f"is now {instead[0]}" if instead else "is gone"
+    fate = "has another σ now" if was in instead else fate
     others = f" So did {len(lost) - 1} more." if len(lost) > 1 else ""
     raise InputError(
         f"{file} has changed in a row that the run has used: {channels[int(channel)].column!r} at "
-        f"{when(time, clock)} was {value:.15g} and {fate}.{others} Estimates are never rewritten. "
+        f"{when(time, clock)} was {was} and {fate}.{others} Estimates are never rewritten. "
         "Restore the row, or choose a new --out to start again on the corrected data."
     )
 
@@ -44,6 +45,10 @@ def when(time: float, clock: Clock) -> str:
         return f"model time {time:.12g}"
     date = np.datetime_as_string(clock.to_dates(np.array([time]))[0], unit="auto")
     return f"{date} (model time {time:.12g})"
+
+
+def _written(value: float, side: int) -> str:
+    return f"{('<', '', '>')[int(side) + 1]}{value:.15g}"
 
 
 def _frame(readings: Readings) -> pd.DataFrame:

@@ -17,7 +17,10 @@ _ELSEWHERE = {
     "date_order": "dayfirst day_first",
     "timezone": "tz zone",
     "start": "begin t0 warmup warm_up spinup spin_up",
-    "sigma": "noise sd std error",
+    "sigma": "sd std error",
+    "guess": "initial init start x0 value",
+    "unit": "units",
+    "distribution": "dist",
     "where": "filter select",
     "normal": "gaussian",
     "members": "samples particles ensemble_size",
@@ -29,12 +32,18 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
+    @classmethod
+    def _takes_other_keys(cls, table: dict[str, Any]) -> bool:
+        return False
+
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, table: Any) -> Any:
         fields = cls.model_fields
         for key, value in table.items() if isinstance(table, dict) else ():
             items = value if isinstance(value, list) else [value]
+            if key not in fields and cls._takes_other_keys(table):
+                continue
             if key not in fields:
                 meant = (ours for ours, theirs in _ELSEWHERE.items() if key in theirs.split())
                 word = next((ours for ours in meant if ours in fields), str(key))

@@ -1,5 +1,6 @@
 """A whole study: the model, the priors, the observations and the method."""
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -34,7 +35,7 @@ class Study:
     def __init__(
         self,
         model: Mapping[str, Any] | Callable[..., Any],
-        parameters: Mapping[str, Mapping[str, Any]] | None = None,
+        parameters: Mapping[str, Mapping[str, Any] | float] | None = None,
         observations: Mapping[str, Any] | None = None,
         method: Mapping[str, Any] | None = None,
         limits: Mapping[str, Any] | None = None,
@@ -76,9 +77,16 @@ class Study:
                     raise self._error([key, name], f"unknown key. {cure}")
         self._limits = self._validate(Limits, tables.get("limits", {}), "limits")
         self._model = self._validate(ModelSettings, tables.get("model", {}), "model")
+        lines = _plain(tables.get("parameters", {}))
         self._parameters = {
             name: self._validate(Parameter, spec, "parameters", name)
-            for name, spec in tables.get("parameters", {}).items()
+            for name, spec in lines.items()
+            if isinstance(spec, dict)
+        }
+        self._constants = {
+            name: self._constant(name, value)
+            for name, value in lines.items()
+            if name not in self._parameters
         }
         self._observations = self._validate(
             ObservationSettings, tables.get("observations", {}), "observations"
@@ -95,6 +103,14 @@ class Study:
         except ValidationError as error:
             raise InputError(explain(error, self._path, self._text, keys)) from None
 
+    def _constant(self, name: str, value: Any) -> float:
+        if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value):
+            return value
+        raise self._error(
+            ["parameters", name],
+            "it must be a table, as in { uniform = [0.0, 1.0] }, or for a constant one number.",
+        )
+
     def _validate_method(self, name: str, table: Mapping[str, Any]) -> Settings:
         for key in table.keys() - METHODS[name].settings.model_fields.keys():
             for other, entry in METHODS.items():
@@ -107,7 +123,13 @@ class Study:
         stored = self._model.kind == "ensemble"
         if not self._parameters and not stored:
             example = "beta = { uniform = [0.5, 4.0] }"
-            raise self._error(["parameters"], f"there are none. Add one, as in {example}.")
+            none = "only constants, and none to estimate" if self._constants else "none"
+            raise self._error(["parameters"], f"there are {none}. Add one, as in {example}.")
+        for name in self._constants if stored else ():
+            raise self._error(
+                ["parameters", name],
+                "stored runs were made beforehand, and cannot be given a constant. Remove it.",
+            )
         count = sum(spec.size or 1 for spec in self._parameters.values())
         self._limits.enforce(
             "parameters", count, f"{self._place('parameters')}: there are {count:,}"

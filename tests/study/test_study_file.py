@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from decay import command
 
+import smud_ray as smud
 from smud_ray import InputError, Study
 from smud_ray.checking import check
 from smud_ray.inference.methods import METHODS
@@ -64,7 +65,7 @@ def test_that_a_study_may_have_a_bom_and_any_line_ends(path, encoding, end):
         ("= 20", "= 0", 13, "above 0"),
         ("= 20", "= 0,5", 13, "as 0.5"),
         ("= 20", "= 20\nsigma = 2", 14, "only once"),
-        ("{ uniform = [0.5, 4.0] }", "0.5", 5, "a table"),
+        ("{ uniform = [0.5, 4.0] }", "[0.5, 4]", 5, "a table"),
         ("0.5, 4.0", "4.0, 0.5", 5, "empty"),
         ("0.5, 4.0", "true, 4.0", 5, "no true or false"),
         ("true", "True", 3, "small letters"),
@@ -137,3 +138,25 @@ def test_that_the_manual_has_every_key_once(examples):
         section = page.partition(f"## `[{table}]`")[2].partition("\n## ")[0]
         listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (`.*?) \|", section)))
         assert sorted(listed) == sorted({key for each in settings for key in each.model_fields})
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_that_a_constant_reaches_the_model_and_binds_the_run(batched, tmp_path):
+    def line(params, state, t0, times):
+        return {
+            "y": np.multiply.outer(params["k"], times) + np.array(params["y0"])[..., None]
+        }, None
+
+    def run(y0, **labels):
+        parameters = {"y0": y0, "k": {"distribution": "gamma", "a": 2, **labels}}
+        data = {"file": pd.DataFrame({"time": [1, 2], "y": [12, 14]}), "sigma": 0.3}
+        method = {"name": "windowed", "members": 300}
+        study = Study({"python": line, "batched": batched}, parameters, data, method)
+        return smud.run(study, tmp_path, address="inline")
+
+    result = run(10.0)
+    assert result.estimates["parameter"].tolist() == ["k"]
+    assert result.estimates["mean"][0] == pytest.approx(2, abs=0.2)
+    assert run(10.0, unit="m/d", guess=2).plot_parameters().axes
+    with pytest.raises(InputError, match=r"y0 is 10\.0"):
+        run(11.0)

@@ -49,7 +49,7 @@ def test_that_gaps_are_counted(read):
 
 
 @pytest.mark.parametrize("row", [0, 1, 2])
-@pytest.mark.parametrize("cell", ["Ice", "<0.5", "12 cm", "#DIV/0!", "1.2.3", "(5)", "0x10", "1_0"])
+@pytest.mark.parametrize("cell", ["Ice", "<LOD", "12 cm", "#DIV/0!", "1.2.3", "(5)", "0x10", "1_0"])
 def test_that_stray_text_is_an_error_with_its_place_and_cure(read, cell, row):
     cells = [1.5, 2.5]
     cells.insert(row, cell)

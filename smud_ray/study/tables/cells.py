@@ -17,6 +17,8 @@ SPACES = " \u00a0\u2009\u202f"
 GROUPS = SPACES + "'\u2019"
 # One mark before three digits: 1.234 is a little over one, or over a thousand.
 EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+# What stands before the limit of a censored reading.
+CENSOR = r"^(?:[<>]=?|[≤≥])\s*"
 
 
 class Kind(Enum):
@@ -43,7 +45,8 @@ def kind(cell: str) -> Kind:
     cell = cell.strip().replace("−", "-")
     if cell.lower() in GAPS:
         return Kind.GAP
-    if POINTED.fullmatch(cell) or COMMAED.fullmatch(cell):
+    number = re.sub(CENSOR, "", cell)
+    if POINTED.fullmatch(number) or COMMAED.fullmatch(number):
         return Kind.NUMBER
     if len(cell) < 80 and re.search(r"\d", cell):
         return Kind.DATE if read_stamp(cell) or read_span(cell) is not None else Kind.WORDS

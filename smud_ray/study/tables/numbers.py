@@ -3,6 +3,7 @@
 import json
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.tables.cells import (
+    CENSOR,
     COMMAED,
     EITHER,
     GAPS,
@@ -28,6 +30,7 @@ _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 _GAPS = pa.array(sorted(GAPS))
 _USUAL_GAPS = pa.array(["", "-", "NA"])
+_UNCENSORED: Ints = np.zeros((), np.int8)
 _EITHER = re.compile(EITHER)
 _LOOKALIKES = {0xFF00 + i: 0x20 + i for i in range(11, 26)}
 _LOOKALIKES |= {ord(dash): ord("-") for dash in "−–\u2010\u2011"}
@@ -52,6 +55,22 @@ def read_numbers(table: Table, column: str | int, rows: Ints | None) -> Floats:
             slack = 1e-5 * abs(sentinel) if 1e15 < abs(sentinel) < np.inf else 0.0
             values[(values >= sentinel - slack) & (values <= sentinel + slack)] = np.nan
     return values
+
+
+def read_censored(table: Table, column: str | int, rows: Ints) -> tuple[Floats, Ints]:
+    """Numbers of which some may be limits, and their sides: -1 for `<0.5`, +1 for `>200`, or 0."""
+    try:
+        return read_numbers(table, column, rows), np.broadcast_to(_UNCENSORED, len(rows))
+    except InputError:
+        text = without_gaps(table.strings(column), table)
+        below, above = (_matching(text, rf"[{signs}]=?\s*[-+−.,]*\d.*") for signs in ("<≤", ">≥"))
+        if not (below | above)[rows].any():
+            raise
+    columns = list(table.columns)
+    limits = pc.if_else(below | above, pc.replace_substring_regex(text, CENSOR, ""), text)
+    columns[table.index(column)] = limits.fill_null("")
+    values = read_numbers(replace(table, columns=columns, proven_marks=None), column, rows)
+    return values, np.asarray(np.subtract(above, below, dtype=np.int8)[rows])
 
 
 def without_gaps(text: pa.Array, table: Table) -> pa.Array:
