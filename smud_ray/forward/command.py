@@ -71,6 +71,7 @@ class CommandModel:
         channels: tuple[Channel, ...] | None,
         failed: Path | None,
     ) -> Self:
+        processes.require_process_groups()
         folder, command = folder.absolute(), settings.command or ()
         written = {_INPUT_JSON, settings.output, *settings.templates}
         written |= set(settings.restart_files or ())

@@ -1,12 +1,9 @@
 """A model that is one Python function."""
 
-import faulthandler
 import importlib
 import importlib.util
 import os
-import signal
 import sys
-import threading
 import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -19,14 +16,13 @@ from typing import Any, Self
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, suggest
+from smud_ray.forward.deadline import Overtime, deadline
 from smud_ray.forward.mishaps import refuse_full_disk
 from smud_ray.forward.model import MemberError
 from smud_ray.study.model_settings import ModelSettings
 
 _PACKAGE = Path(__file__).parent.parent
 _STANDARD_LIBRARY = f"{Path(os.__file__).parent}{os.sep}"
-# Seconds that compiled code may overrun a timeout before its worker is ended.
-_GRACE = 5.0
 
 
 @dataclass(frozen=True)
@@ -83,9 +79,9 @@ class FunctionModel:
         try:
             if self.timeout is None:
                 return function(params, state, t0, times)  # type: ignore[no-any-return]
-            with _deadline(self.timeout, self.expendable):
+            with deadline(self.timeout, self.expendable):
                 return function(params, state, t0, times)  # type: ignore[no-any-return]
-        except _Overtime:
+        except Overtime:
             raise MemberError(f"it ran past the timeout of {self.timeout:g} s") from None
         except (Exception, SystemExit) as error:
             refuse_full_disk(error)
@@ -175,32 +171,6 @@ def _own_lines(error: BaseException) -> str:
         f"  {frame.filename}, line {frame.lineno}, in {frame.name}\n    {frame.line}"
         for frame in own[-4:]
     )
-
-
-class _Overtime(BaseException):
-    """Not an `Exception`, so that a model's own handlers let it pass."""
-
-
-@contextmanager
-def _deadline(seconds: float, expendable: bool) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread() or os.name != "posix":
-        yield
-        return
-
-    def ring(*_: object) -> None:
-        raise _Overtime
-
-    before = signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
-    if expendable:  # Compiled code never looks at Python's signals.
-        faulthandler.dump_traceback_later(seconds + _GRACE, exit=True, file=2)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, before)
-        if expendable:
-            faulthandler.cancel_dump_traceback_later()
 
 
 @contextmanager

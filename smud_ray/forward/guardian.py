@@ -41,10 +41,11 @@ def groups_under(leader: int) -> set[int]:
     return groups
 
 
-def signal_groups(groups: set[int], number: int = signal.SIGKILL) -> None:
+def signal_groups(groups: set[int], number: int | None = None) -> None:
+    """SIGKILL unless given. Windows lacks that name, and must be able to import this file."""
     for group in groups:
         with suppress(ProcessLookupError, PermissionError):
-            os.killpg(group, number)
+            os.killpg(group, number or signal.SIGKILL)
 
 
 def _processes() -> list[int]:

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from smud_ray.errors import InputError
 from smud_ray.forward import guardian
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
@@ -21,6 +22,16 @@ _GRACE = 1.0
 # Ray cancels a task without a signal, so a wait notices only when it wakes.
 _WAKE = 0.2
 _TAIL_BYTES, _TAIL_LINES = 2_000, 20
+
+
+def require_process_groups() -> None:
+    """Without them, a run that is stopped would leave its processes behind."""
+    if not all(hasattr(os, name) for name in ("killpg", "fork")):
+        raise InputError(
+            "A `command` under [model] cannot be run on Windows itself. Run smud in WSL, which "
+            "`wsl --install` sets up, or send the study to a Linux cluster with `smud submit`. "
+            "A Python function or stored runs need neither."
+        )
 
 
 def run_program(
@@ -126,4 +137,5 @@ class _Guard:
 
 
 _GUARD = _Guard()
-os.register_at_fork(after_in_child=_GUARD.forget)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_GUARD.forget)

@@ -6,6 +6,7 @@ joins late is served too, and on one machine or a shared disk nothing is copied.
 
 import hashlib
 import os
+import platform
 import shutil
 import stat
 from collections.abc import Callable, Iterator
@@ -54,7 +55,7 @@ class Shipment:
                     receipt.touch()
         except OSError as error:
             raise RunError(
-                f"Cannot copy {self.belongings.folder} to {depot} on {os.uname().nodename}: "
+                f"Cannot copy {self.belongings.folder} to {depot} on {platform.node()}: "
                 f"{error}. Free some space there, then run the same command to continue."
             ) from None
         return depot / "files" if (depot / "files").is_dir() else None
