@@ -14,6 +14,7 @@ from smud_ray.forward.model import Sensors
 from smud_ray.runtime import tasks
 from smud_ray.runtime.connect import connect
 from smud_ray.runtime.coordinator import Plan
+from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.study.model_settings import ModelSettings
 
@@ -65,8 +66,8 @@ def try_on_a_worker(
     connect(address)
     require_room(settings)
     try:
-        found = tasks.trial.options(**demand_of(settings)).remote(parcel.posted(), trial)
-        sensors: Sensors = ray.get(found)
+        task = tasks.trial.options(**demand_of(settings))
+        sensors: Sensors = Losses().gather(task, [(parcel.posted(), trial)])[0]
     except RayError as error:
         if isinstance(cause := getattr(error, "cause", None), InputError | RunError):
             raise cause from None

@@ -1,10 +1,16 @@
-"""The nodes that a cluster has lost since a window began."""
+"""The nodes that a cluster has lost since a window began, and the tasks that went with them."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
 
 import ray
-from ray.core.generated.common_pb2 import NodeDeathInfo  # type: ignore[attr-defined]
 
-# The one reason for a node's death after which no task can be left on it.
-_IDLE = NodeDeathInfo.AUTOSCALER_DRAIN_IDLE
+# The one reason for a node's death after which no task can be left on it. It is the number of
+# AUTOSCALER_DRAIN_IDLE in Ray's protocol, where numbers never change.
+_IDLE = 4
+_PATIENCE_SECONDS = 1.0
+_GRACE_SECONDS = 10.0
 
 
 class Losses:
@@ -20,6 +26,26 @@ class Losses:
         gone = {node for node, reason in _dead_nodes().items() if reason != _IDLE} - self.known
         self.known |= gone
         return bool(gone)
+
+    def gather(self, task: Any, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """The result of each call of a remote task, which is sent again if a node vanishes.
+
+        Ray waits on a silent connection for up to seven minutes, even to a node it knows is dead.
+        It does not tell where a task runs, so the first copy goes on, and the first answer counts.
+        """
+        running = {task.remote(*call): index for index, call in enumerate(calls)}
+        found, began = {}, time.monotonic()
+        try:
+            while missing := [index for index in range(len(calls)) if index not in found]:
+                ready = ray.wait(list(running), num_returns=len(missing), timeout=_PATIENCE_SECONDS)
+                for copy, result in zip(ready[0], ray.get(ready[0]), strict=True):
+                    found[running.pop(copy)] = result
+                if not ready[0] and time.monotonic() - began > _GRACE_SECONDS and self.news():
+                    running |= {task.remote(*calls[index]): index for index in missing}
+        finally:
+            for copy in running:
+                ray.cancel(copy)
+        return [found[index] for index in range(len(calls))]
 
 
 def _dead_nodes() -> dict[str, int | None]:

@@ -90,7 +90,7 @@ class RayEngine(LocalEngine):
         shared: Any = to_table(outputs)
         if outputs.nbytes > _INLINE_OUTPUT_BYTES:
             shared = ray.put(shared)
-        found = ray.get([tasks.diagnostic.remote(shared, task, call) for call in calls])
+        found = self.losses.gather(tasks.diagnostic, [(shared, task, call) for call in calls])
         # Results left in the object store would hem in the room that `shared` is about to free,
         # and the window's update, which is a little larger, would then take as much again.
         found = copy.deepcopy(found)

@@ -13,12 +13,13 @@ import pytest
 import ray
 from cluster.hosts import Network, wait_until
 from cluster.studies import held, numbers, set_gate, write_study
+from ray.core.generated.common_pb2 import NodeDeathInfo
 
 import smud_ray as smud
 from smud_ray.assimilation import Assimilation
 from smud_ray.forward.setup import Setup
 from smud_ray.inference.contract import Paths
-from smud_ray.runtime import losses, pool
+from smud_ray.runtime import losses, pool, tasks
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.study.packets import Channel, blank_packet
@@ -102,6 +103,29 @@ def test_that_runs_that_a_vanished_node_may_have_had_are_sent_again(
     paths = Paths.constant(np.array([[0.5], [1.0]]))
     runs = pool.RayEngine(Parcel.of(plan)).simulate(paths, None, [packet])
     assert runs.outputs.tolist() == [[1.0], [2.0]]
+
+
+def test_that_a_diagnostic_that_a_vanished_node_may_have_had_is_sent_again(
+    shared_ray, tmp_path, monkeypatch
+):
+    def silent_once(outputs, factor):
+        if factor == 2 and not (tmp_path / "silent").exists():
+            (tmp_path / "silent").touch()
+            for _ in range(600):
+                time.sleep(0.1)
+            raise TimeoutError
+        return factor * outputs.sum()
+
+    monkeypatch.setattr(losses, "_GRACE_SECONDS", 0)
+    monkeypatch.setattr(losses, "_dead_nodes", lambda: dict.fromkeys(tmp_path.iterdir(), 2))
+    monkeypatch.setattr(tasks, "diagnostic", tasks.diagnostic.options(num_cpus=0.5))
+    plan = Plan.of(Setup(study_of(lambda *_: None)), (Channel("y", None, "y"),), 0)
+    engine = pool.RayEngine(Parcel.of(plan))
+    assert engine.diagnose(silent_once, np.ones((2, 2)), [(1,), (2,), (3,)]) == [4, 8, 12]
+
+
+def test_that_a_node_stopped_as_idle_is_known_by_rays_own_number():
+    assert losses._IDLE == NodeDeathInfo.AUTOSCALER_DRAIN_IDLE
 
 
 def test_that_libraries_get_as_many_threads_as_the_run_has_cpus(shared_ray):
