@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from needs import need_compiler
 
 import smud_ray
 
@@ -43,6 +44,7 @@ def program(tmp_path, scratch):
 @pytest.fixture
 def compiled(tmp_path, scratch):
     """Builds one of the programs beside the tests."""
+    need_compiler()
 
     def build(name):
         source = Path(shutil.copy(Path(__file__).with_name(name), tmp_path))

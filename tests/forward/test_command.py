@@ -3,6 +3,7 @@ import runpy
 
 import numpy as np
 import pytest
+from needs import need_compiler
 
 import smud_ray
 from smud_ray.checking import check
@@ -180,6 +181,7 @@ def test_that_a_wrong_command_is_bad_input(program, line, tmp_path, settings, wo
 
 
 def test_that_the_tank_gives_the_same_estimates_in_c_and_in_python(tmp_path, examples, scratch):
+    need_compiler()
     Example.named("tank").write(tmp_path / "tank", 0, "inline")
     folder = tmp_path / "tank"
     for name in ("study.toml", "function.toml"):
