@@ -47,6 +47,7 @@ class LocalEngine:
         self.stored = stored
         self.spent = 0.0
         self.rounds = 0
+        self.activity = ""
         self.ceiling = HUGE
         self.tally = Tally()
         self.watcher: Callable[[int, int], None] | None = None
@@ -55,6 +56,9 @@ class LocalEngine:
         largest = np.fmax.reduce(np.abs(packet.readings.value), initial=0.0)
         self.ceiling = max(self.ceiling, _HUGE_BESIDE_DATA * float(largest))
         self.tally = Tally()
+
+    def announce(self, activity: str, runs: float) -> None:
+        self.activity = activity
 
     def simulate(
         self,

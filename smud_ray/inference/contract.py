@@ -96,6 +96,12 @@ class Engine(Protocol):
     def stored(self) -> Floats | None:
         """For a stored ensemble, the values (k, p) of its runs: no others can be simulated."""
 
+    def announce(self, activity: str, runs: float) -> None:
+        """Say what the window is now doing, and how many more member-windows that should take.
+
+        `activity` is a few words for the progress display, such as "dating a change".
+        """
+
     def simulate(
         self,
         paths: Paths,
@@ -218,3 +224,6 @@ class Method(Protocol[State]):
         self, state: State | None, packet: Packet, engine: Engine, rng: np.random.Generator
     ) -> Band:
         """Predict the readings of a packet that has no values yet, noise included."""
+
+    def cost(self, packets: int) -> tuple[float, float]:
+        """The fewest and most member-windows to expect over that many windows if nothing shifts."""

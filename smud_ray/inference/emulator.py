@@ -135,6 +135,9 @@ class Emulated:
     ) -> Band:
         return self._forecast(state, packet, self._window(state, packet, engine), engine, rng)
 
+    def cost(self, packets: int) -> tuple[float, float]:
+        return 0.0, 0.0
+
     def _window(self, state: EmulatedState | None, packet: Packet, engine: Engine) -> _Window:
         values = self._values(engine)
         runs = engine.simulate(Paths.constant(values), state.states if state else None, [packet])

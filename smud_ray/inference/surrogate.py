@@ -67,6 +67,9 @@ class Surrogate:
     def stored(self) -> None:
         return None
 
+    def announce(self, activity: str, runs: float) -> None:
+        self.engine.announce(activity, 0.0)
+
     def simulate(
         self,
         paths: Paths,

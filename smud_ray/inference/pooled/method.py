@@ -72,6 +72,12 @@ class Pooled:
     prior: Prior
     settings: PooledSettings
 
+    def cost(self, packets: int) -> tuple[float, float]:
+        members = self.settings.members
+        low, high = (members or len(self.prior) + 1) * packets, 20 * (members or 1000) * packets
+        most = min(self.settings.budget or high, (self.settings.window_budget or high) * packets)
+        return min(low, most), min(high, most)
+
     def step(
         self, state: PooledState | None, packet: Packet, engine: Engine, rng: np.random.Generator
     ) -> tuple[PooledState, Update]:

@@ -30,6 +30,7 @@ class Windowed:
         """One pass of the loop of Algorithm 3, whose lines the comments name."""
         settings, drift, used = self.settings, False, list[Control]()
         initial, members = self._begin(state, engine, rng)  # lines 17-19 of the pass before
+        engine.announce("advancing the members", len(members.values))
         trial = first = kept = Trial.run(members, packet, engine)  # line 5
         controls = self._against_error(len(members.values), engine)
 
@@ -43,10 +44,12 @@ class Windowed:
             used.append(controls.pop(0))
             match used[-1]:
                 case "add_samples":  # line 11, Control 2
+                    engine.announce("adding members", settings.added)
                     trial = trial.enlarged(initial, settings.added, rng)
                 case "reweight":  # line 13, Control 3
                     trial = kept = trial.reweighted(initial)
                 case "redraw":  # line 14, Control 4
+                    engine.announce("drawing new members after a shift", settings.members)
                     trial = kept = Trial.run(initial.draw(settings.members, rng), packet, engine)
                     controls += self._against_error(settings.members, engine)
 
@@ -65,6 +68,12 @@ class Windowed:
     ) -> Band:
         members = self._begin(None, engine, rng)[1] if state is None else state.members
         return Trial.run(members, packet, engine).forecast(rng)
+
+    def cost(self, packets: int) -> tuple[float, float]:
+        """Each window runs the members once, and those that Control 2 adds."""
+        settings = self.settings
+        added = _ADDITIONS * settings.added * ("add_samples" in settings.controls)
+        return settings.members * packets, (settings.members + added) * packets
 
     def _begin(
         self, state: WindowedState | None, engine: Engine, rng: np.random.Generator
