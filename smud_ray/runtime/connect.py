@@ -6,33 +6,31 @@ import signal
 import socket
 import sys
 import threading
+from functools import cache
 from typing import Any
 
 import ray
-from ray._private import ray_constants, services, worker
 
 from smud_ray.errors import InputError, RunError
+from smud_ray.runtime.internals import internal, replace_internal
 from smud_ray.runtime.private import start_private
 
 _KNOCK_SECONDS = 20
-_print_worker_logs = worker.print_worker_logs
 
 
 def connect(address: str | None) -> None:
-    if ray.is_initialized():
-        return
-    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] != "0"
-    worker.print_worker_logs = _print_as_log  # type: ignore[assignment]
     address = address or os.environ.get("RAY_ADDRESS") or "local"
+    if ray.is_initialized():
+        if internal("ray.util.client.ray").is_connected():
+            raise _no_client("This process is connected through Ray Client")
+        return
+    uv = os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+    replace_internal("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", uv != "0")
+    _print_news_as_log()
     if address == "local":
-        try:
-            start_private()
-        except Exception as error:  # Ray raises a bare one when its node is slow to start.
-            raise RunError(
-                f"Ray did not start on this machine: {error}\nIt gives up where the machine is "
-                "very busy. Try again, or run without Ray, with --address inline."
-            ) from None
+        start_private()
+    elif address.lower().startswith("ray://"):
+        raise _no_client(f"{address} is an address of Ray Client")
     elif address.startswith(("http://", "https://")):
         raise InputError(
             f"{address} is a Jobs API address. Use it with `smud submit`, or give the "
@@ -52,13 +50,27 @@ def connect(address: str | None) -> None:
         signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
 
 
+def _no_client(finding: str) -> InputError:
+    return InputError(
+        f"{finding}, through which the study's files would not reach the workers. Send the study "
+        "with `smud submit --address http://127.0.0.1:8265`, which is the cluster's Jobs API, or "
+        "run on one of its nodes with --address auto."
+    )
+
+
 def _knock(address: str) -> None:
     """Ray would try a closed port for many minutes."""
-    if "://" not in address and (found := services.canonicalize_bootstrap_address(address)):
+    resolve = internal("ray._private.services.canonicalize_bootstrap_address")
+    if "://" not in address and (found := resolve(address)):
         host, _, port = found.rpartition(":")
         socket.create_connection((host.strip("[]"), int(port)), _KNOCK_SECONDS).close()
 
 
-def _print_as_log(data: Any, _: Any, *rest: Any, **options: Any) -> None:
+@cache
+def _print_news_as_log() -> None:
     """Ray prints its news at any moment, and standard output is for results."""
-    _print_worker_logs(data, sys.stderr, *rest, **options)
+
+    def to_stderr(data: Any, _: Any, *rest: Any, **options: Any) -> None:
+        print_logs(data, sys.stderr, *rest, **options)
+
+    print_logs = replace_internal("ray._private.worker.print_worker_logs", to_stderr)

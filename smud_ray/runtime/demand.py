@@ -14,6 +14,7 @@ from smud_ray.forward.model import Sensors
 from smud_ray.runtime import tasks
 from smud_ray.runtime.connect import connect
 from smud_ray.runtime.coordinator import Plan
+from smud_ray.runtime.internals import internal
 from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.study.model_settings import ModelSettings
@@ -80,7 +81,7 @@ def try_on_a_worker(
 
 def _began_here() -> bool:
     """Whether this process started its Ray, which then is one machine with no autoscaler."""
-    return bool(getattr(ray._private.worker._global_node, "head", False))
+    return bool(getattr(internal("ray._private.worker._global_node"), "head", False))
 
 
 def runs_anywhere(settings: ModelSettings) -> bool:

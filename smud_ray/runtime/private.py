@@ -1,11 +1,9 @@
 """The Ray that smud-ray starts for itself: on loopback, asking no other host, ending with us."""
 
-import atexit
 import logging
 import os
+import re
 import secrets
-import subprocess
-import sys
 import threading
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
@@ -14,22 +12,30 @@ from typing import Any
 from unittest import mock
 
 import ray
-from ray._private import ray_constants, utils
-from ray._private.node import Node
 
+from smud_ray.errors import RunError
+from smud_ray.runtime import leftovers
 from smud_ray.runtime.freeing import PERIOD_VARIABLE
+from smud_ray.runtime.internals import internal, replace_internal, unsupported
+
+_log = logging.getLogger("smud_ray")
 
 # Up to this size Ray sends a value with its task, not through the object store: 100 kB by default.
 DIRECT_VARIABLE = "RAY_max_direct_call_object_size"
-
-# Waits for the end of its input, which comes when its parent dies, and then ends the processes.
-_UNDERTAKER = """
-import contextlib, signal, sys
-sys.stdin.read()
-for handle in sys.argv[1:]:
-    with contextlib.suppress(OSError):
-        signal.pidfd_send_signal(int(handle), signal.SIGKILL)
-"""
+_DEFAULTS = {
+    PERIOD_VARIABLE: "0",
+    DIRECT_VARIABLE: "500000",
+    # A monitor runs for weeks. Ray would log its statistics each minute, keep 3 GB of each log,
+    # and remember 100,000 tasks for a dashboard that is not there.
+    "RAY_BACKEND_LOG_LEVEL": "warning",
+    "RAY_ROTATION_MAX_BYTES": "10000000",
+    "RAY_ROTATION_BACKUP_COUNT": "1",
+    "RAY_task_events_report_interval_ms": "0",
+}
+_NODE = "ray._private.node.Node"
+_ATTEMPTS = 3
+# Ray has no type of error for a start that took too long.
+_SLOW = re.compile(r"timed out|timeout|failed to (start|connect to) gcs", re.IGNORECASE)
 
 
 def start_private() -> None:
@@ -53,51 +59,71 @@ def start_private() -> None:
 
 
 def _start() -> None:
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    # Despite its name, this makes Ray use 127.0.0.1 on Linux too. It is read on import.
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    replace_internal("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
+    if "RAY_AUTH_TOKEN_PATH" not in os.environ:  # Else Ray writes a token into the user's home.
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    for name, value in _DEFAULTS.items():
+        os.environ.setdefault(name, value)
+    for attempt in range(1, _ATTEMPTS + 1):
+        try:
+            _start_once()
+            return
+        except RunError:
+            raise
+        except (AttributeError, ImportError, TypeError) as error:
+            raise unsupported(f"it starts in another way ({error})") from None
+        except Exception as error:
+            slow = _SLOW.search(f"{type(error).__name__} {error}")
+            if slow and attempt < _ATTEMPTS:
+                _log.warning("Ray was too slow to start. Trying again.")
+                continue
+            cure = f"It was too slow {_ATTEMPTS} times. Try again once the machine is less busy"
+            raise RunError(
+                f"Ray did not start on this machine: {error}\n{cure if slow else 'Mend that'}, or "
+                f"run without Ray, with --address inline. {leftovers.KEEP_VARIABLE}=1 keeps "
+                "Ray's logs."
+            ) from None
+
+
+def _start_once() -> None:
     """`ray.init` has no switches for what one machine does not need, so that is stubbed out.
 
     The dashboard process asks the cloud metadata address where it runs, even when the dashboard
     and usage statistics are off. The autoscaler's monitor and the metrics agent only cost time.
     """
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    # Despite its name, this makes Ray use 127.0.0.1 on Linux too. It is read on import.
-    os.environ[ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR] = "0"
-    ray_constants.ENABLE_RAY_CLUSTER = False
-    if "RAY_AUTH_TOKEN_PATH" not in os.environ:  # Else Ray writes a token into the user's home.
-        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    os.environ.setdefault(PERIOD_VARIABLE, "0")
-    os.environ.setdefault(DIRECT_VARIABLE, "500000")
-    with ExitStack() as stubs:
-        for starter in ("start_api_server", "start_monitor"):
-            stubs.enter_context(mock.patch.object(Node, starter))
-        stubs.enter_context(mock.patch.object(utils, "get_dashboard_dependency_error", ImportError))
+    start_head, kill, session_of = (
+        internal(f"{_NODE}.{name}")
+        for name in ("start_head_processes", "kill_all_processes", "get_session_dir_path")
+    )
+    with ExitStack() as unless_started, ExitStack() as stubs:
+
+        def start_our_head(node: Any) -> None:
+            """A start that fails leaves its processes, and gives no other way to its node."""
+            unless_started.callback(kill, node, check_alive=False)
+            leftovers.remove_at_exit(Path(session_of(node)))
+            start_head(node)
+
+        for name, stub in {
+            f"{_NODE}.start_head_processes": start_our_head,
+            f"{_NODE}.start_api_server": mock.Mock(),
+            f"{_NODE}.start_monitor": mock.Mock(),
+            "ray._private.utils.get_dashboard_dependency_error": ImportError,
+        }.items():
+            stubs.callback(replace_internal, name, replace_internal(name, stub))
+        unless_started.callback(ray.shutdown)
         ray.init(
             address="local",
             num_cpus=_usable_cpus(),
             include_dashboard=False,
             logging_level=logging.ERROR,
         )
-    with suppress(OSError, AttributeError):  # This is for Linux; elsewhere Ray has a reaper.
-        _end_agents_with_us()
-
-
-def _end_agents_with_us() -> None:
-    """After a SIGKILL, the raylet's agents would spend a minute trying to report its death."""
-    node: Any = ray._private.worker.global_worker.node
-    raylet = node.all_processes[ray_constants.PROCESS_TYPE_RAYLET][0].process.pid
-    children = Path(f"/proc/{raylet}/task/{raylet}/children").read_text().split()
-    handles = [os.pidfd_open(int(child)) for child in children]  # Unlike ids, never reused.
-    undertaker = subprocess.Popen(
-        [sys.executable, "-IS", "-c", _UNDERTAKER, *map(str, handles)],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        pass_fds=handles,
-        start_new_session=True,
-    )
-    for handle in handles:
-        os.close(handle)
-    atexit.register(undertaker.wait)
-    atexit.register(undertaker.kill)
+        processes = internal("ray._private.worker.global_worker.node.all_processes")
+        unless_started.pop_all()
+    with suppress(OSError, AttributeError, KeyError):  # For Linux; elsewhere Ray has a reaper.
+        leftovers.end_children_with_us(processes["raylet"][0].process.pid)
 
 
 def _usable_cpus() -> int | None:

@@ -2,17 +2,19 @@
 
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 import uuid
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 import pytest
 from decay import MODEL, write_study
+from needs import need
 
 import smud_ray as smud
 
@@ -42,10 +44,15 @@ def laptop(tmp_path):
     (tmp_path / "home").mkdir()
     clean = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
     environment = clean | {"HOME": str(tmp_path / "home"), "TEST_MARK": uuid.uuid4().hex}
-    yield environment
-    for process in marked(environment):
-        with suppress(psutil.Error):
-            process.kill()
+    with tempfile.TemporaryDirectory(dir="/tmp") as short:  # A socket's path has 103 bytes at most.
+        yield environment | {"RAY_TMPDIR": short}
+        for process in marked(environment):
+            with suppress(psutil.Error):
+                process.kill()
+
+
+def sessions(environment):
+    return list(Path(environment["RAY_TMPDIR"]).glob("ray/session_*"))
 
 
 def marked(environment):
@@ -69,8 +76,7 @@ def smud_run(cpus, study):
 
 
 def test_that_a_run_on_four_cpus_names_only_loopback_and_leaves_nothing(tmp_path, laptop):
-    if not shutil.which("strace") and not os.environ.get("CI"):
-        pytest.skip("strace is not installed")
+    need("strace", "on Linux, install it with `apt install strace`")
     study, trace = write_study(tmp_path, method="pooled"), tmp_path / "trace"
     strace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind", "-o", trace]
     subprocess.run([*strace, *smud_run(4, study)], env=laptop, check=True, timeout=240)
@@ -78,6 +84,7 @@ def test_that_a_run_on_four_cpus_names_only_loopback_and_leaves_nothing(tmp_path
     assert named
     assert named <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert not marked(laptop)
+    assert not sessions(laptop)
     assert not list((tmp_path / "home").iterdir())
     assert smud.open_run(tmp_path / "run").to_dict() == smud.run(study, address="inline").to_dict()
 
@@ -101,3 +108,28 @@ def test_that_a_stopped_run_on_one_cpu_ends_its_ray_and_continues(tmp_path, lapt
     hold.unlink()
     continued = smud.run(study, tmp_path / "run", address="inline")
     assert continued.to_dict() == smud.run(study, address="inline").to_dict()
+
+
+# The first start fails as Ray's does on a busy machine, with its processes already running.
+SLOW_ONCE = """
+from ray._private.node import Node
+start = Node.start_ray_processes
+def too_slow(node):
+    Node.start_ray_processes = start
+    start(node)
+    raise Exception("The current node timed out during startup.")
+Node.start_ray_processes = too_slow
+"""
+
+
+def test_that_a_slow_start_is_tried_again_and_a_killed_runs_logs_are_removed(tmp_path, laptop):
+    killed, foreign = (Path(laptop["RAY_TMPDIR"], "ray", f"session_2000-{n}") for n in (1, 2))
+    for session in (killed, foreign):
+        session.mkdir(parents=True)
+    (killed / "smud.lock").touch()
+    command = smud_run(1, write_study(tmp_path, count=3))
+    command[2] = SLOW_ONCE + command[2]
+    ran = subprocess.run(command, env=laptop, capture_output=True, text=True, timeout=240)
+    assert (ran.returncode, ran.stderr.count("Trying again")) == (0, 1), ran.stderr
+    wait_until(lambda: not marked(laptop), 20)
+    assert sessions(laptop) == [foreign]
