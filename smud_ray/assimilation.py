@@ -13,9 +13,9 @@ import numpy as np
 from smud_ray.errors import InputError, TooManyFailures
 from smud_ray.forward.setup import Setup
 from smud_ray.intake import data_label, no_data, observe, packets_of
+from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan, Step, Watcher
-from smud_ray.runtime.host import INLINE, Host, open_host
-from smud_ray.store import reader
+from smud_ray.runtime.host import INLINE, Host
 from smud_ray.store.files import DiskFiles, files_at
 from smud_ray.store.tables import read_readings
 from smud_ray.store.writer import RunWriter, require_run_or_nothing
@@ -53,6 +53,7 @@ class Assimilation:
         self.study, self.address, self.files = study, address, files_at(out)
         self.clock = Clock.of(study._observations)
         self.ended = False  # whether the data have reached the study's `end`
+        self._advancing = False  # Until then, nothing is written.
         self._warned: set[str] = set()
         self._used: tuple[int, Readings] | None = None
         require_run_or_nothing(self.files)
@@ -75,8 +76,9 @@ class Assimilation:
 
     def open_host(self, channels: tuple[Channel, ...]) -> Host:
         plan = Plan.of(self.setup, channels, self.writer.manifest["seed"])
-        checkpoint = reader.read_checkpoint(self.files, self.writer.position.windows)
-        return open_host(plan, checkpoint, self.address)
+        manifest, windows = self.writer.manifest, self.writer.position.windows
+        keep = self.writer.keep_rebuilt if self._advancing else None
+        return resume(self.files, manifest, windows, plan, self.address, keep)
 
     def read(
         self, source: Any = None, *, growing: bool = False
@@ -112,6 +114,7 @@ class Assimilation:
     ) -> Iterator[dict[str, Any]]:
         """Assimilate the packets. Yields each window's record once it is safely stored."""
         self.writer.start()
+        self._advancing = True
         wait: Callable[[Watcher | None], Step] | None = None
         for packet, following in zip(packets, [*packets[1:], None], strict=False):
             try:

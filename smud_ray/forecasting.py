@@ -11,8 +11,9 @@ import pandas as pd
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, RunError, TooManyFailures
 from smud_ray.forward.setup import Setup
+from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan
-from smud_ray.runtime.host import Host, open_host
+from smud_ray.runtime.host import Host
 from smud_ray.store import reader
 from smud_ray.store.files import Files
 from smud_ray.store.manifest import channels_in, study_in
@@ -72,7 +73,6 @@ def forecast_run(files: Files, until: str, step: float | None, address: str | No
     manifest, windows = reader.read_manifest(files), reader.count_windows(files)
     if not windows:
         raise InputError(f"{files} has no finished window yet. Run the study first.")
-    checkpoint = reader.read_checkpoint(files, windows)
     study, channels = study_in(manifest, files), channels_in(manifest)
     seen = np.unique(read_readings(files, _recent(windows), channels).time)
     position = Position(windows, float(seen[-1]))
@@ -86,7 +86,7 @@ def forecast_run(files: Files, until: str, step: float | None, address: str | No
         )
     times = [float(f"{position.time + i * step:.12g}") for i in range(1, count)]
     plan = Plan.of(Setup(study), channels, manifest["seed"])
-    with closing(open_host(plan, checkpoint, address)) as host:
+    with closing(resume(files, manifest, windows, plan, address)) as host:
         return forecast(host, files, study, channels, position, np.array([*times, last]))
 
 

@@ -1,6 +1,5 @@
 """A batch of members run through a stretch of time: the work of one forward task."""
 
-import pickle
 import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -15,6 +14,7 @@ from smud_ray.forward import blocks
 from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.model import Failure, MemberError, Model
 from smud_ray.forward.outputs import Observer, check_batched_state, check_pair, insanity, sane
+from smud_ray.forward.states import dumps, loads
 from smud_ray.inference.contract import Paths
 from smud_ray.study.packets import Packet
 
@@ -173,7 +173,7 @@ class Runner:
         """
         count = len(values)
         outputs = np.zeros((count, len(route.step)))
-        state = block if self.batch_size or block is None else pickle.loads(block[0])
+        state = block if self.batch_size or block is None else loads(block[0], self.model.label)
         t0, kept, errors = route.t0, [], dict[int, MemberError]()
         for leg in route.legs(values):
             times = route.times[leg]
@@ -203,7 +203,7 @@ class Runner:
         if self.batch_size:
             return check_batched_state(state, count)
         try:
-            return np.array([pickle.dumps(state, protocol=5)], dtype=object)
+            return np.array([dumps(state)], dtype=object)
         except Exception as error:  # each type refuses in a way of its own
             raise InputError(
                 f"{self.model.label}: its state cannot be pickled ({error}), so it cannot move "

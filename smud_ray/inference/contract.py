@@ -211,9 +211,15 @@ class Update:
 class Method(Protocol[State]):
     """A sequential estimator. It holds settings only; all that it learns is in its state.
 
-    The state is saved after each window. So it is a frozen dataclass whose annotated fields are
-    numbers, strings, numeric arrays, `States`, such dataclasses, `tuple[X, ...]` or `X | None`.
+    The state is saved after each window, by its annotations. So it is a frozen dataclass whose
+    fields are `int`, `float`, `bool`, `str`, a `Literal`, `Floats`, `Ints`, `Bools`, `States`, such
+    dataclasses (never a subclass of the one named), `tuple[X, ...]`, `tuple[X, Y]` or `X | None`.
+    The fields' names are in run folders. A field that a stored state lacks takes its default.
     """
+
+    @property
+    def state_type(self) -> type[State]:
+        """The state's class. A class attribute will do."""
 
     def step(
         self, state: State | None, packet: Packet, engine: Engine, rng: np.random.Generator

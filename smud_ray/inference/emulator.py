@@ -82,6 +82,7 @@ class Emulated:
 
     prior: Prior
     method: Method[Any]
+    state_type = object
 
     def step(
         self, state: EmulatedState | None, packet: Packet, engine: Engine, rng: np.random.Generator

@@ -2,61 +2,109 @@
 
 import io
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from smud_ray.forward.engine import LocalEngine
+from smud_ray.arrays import Ints
+from smud_ray.errors import InputError
+from smud_ray.forward import states
+from smud_ray.forward.job import Runner
+from smud_ray.forward.outputs import HUGE
 from smud_ray.inference.contract import States
+from smud_ray.runtime import codec, format1
+from smud_ray.runtime.handover import Handover
 
-# Where the classes that format 1 names are now.
-_MOVED = {
-    f"smud_ray.inference.{old}": f"smud_ray.inference.{new}"
-    for old, new in {
-        "engine": "contract",
-        "update": "contract",
-        "windowed": "windowed.method",
-        "windowed_members": "windowed.members",
-        "windowed_outcome": "windowed.outcome",
-    }.items()
-}
+
+@dataclass(frozen=True)
+class Accounts:
+    """The engine's totals since the study began, or since its state began to be rebuilt."""
+
+    spent: float = 0.0
+    ceiling: float = HUGE
+    rounds: int = 0
+    handover: Handover | None = None
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     """All that the next window depends on, apart from the study and the seed."""
 
-    state: Any
-    spent: float
-    ceiling: float
-    rounds: int = 0
+    state: Any = None
+    accounts: Accounts = Accounts()
 
 
-def save(checkpoint: Checkpoint, engine: LocalEngine) -> bytes:
+def save(checkpoint: Checkpoint, state_type: Any, fetch: Callable[[States], Any]) -> bytes:
+    state = checkpoint.state, state_type | None
+    if state_type is object:
+        state = _pickled(checkpoint.state), _Pickled | None
+    return codec.encode({"state": state, "accounts": (checkpoint.accounts, Accounts)}, fetch)
+
+
+def blank(handover: Handover) -> bytes:
+    """The checkpoint from which a state is rebuilt."""
+    return codec.encode({"accounts": (Accounts(handover=handover), Accounts)}, lambda _: None)
+
+
+def restore(saved: bytes, state_type: Any, runner: Runner) -> Checkpoint:
+    if not saved.startswith(codec.MAGIC):
+        state, spent, ceiling = _unpickle(format1.windowed, runner, saved)
+        return Checkpoint(state, Accounts(spent, ceiling))
+    kinds = {"state": state_type | None, "accounts": Accounts}
+    if state_type is object:
+        kinds["state"] = _Pickled | None
+    try:
+        state, accounts = codec.decode(saved, kinds, partial(_unpickle, pickle.loads, runner))
+    except codec.LayoutError as error:
+        raise InputError(
+            f"The run's last checkpoint does not suit this release's method: {error}. Use the "
+            "release that its run.json names, or run the study into a new folder."
+        ) from None
+    if isinstance(state, _Pickled):
+        state = _unpickle(_unpickled, runner, state)
+    return Checkpoint(state, accounts)
+
+
+def _unpickle(load: Callable[[Any], Any], runner: Runner, pickled: Any) -> Any:
+    """A batched model's states may hold its own classes. It is imported only if they do."""
+    try:
+        return load(pickled)
+    except Exception:  # each type refuses in a way of its own
+        with runner.ready():
+            try:
+                return load(pickled)
+            except Exception as error:
+                raise states.unreadable(runner.model.label, error) from None
+
+
+# All below, and its uses above, serve only a method whose `state_type` is `object`.
+@dataclass(frozen=True)
+class _Pickled:
+    content: Ints
+    states: tuple[States, ...]
+
+
+def _pickled(state: Any) -> _Pickled:
+    found_states: list[States] = []
+
     class Saver(pickle.Pickler):
         def persistent_id(self, found: Any) -> Any:
             if not isinstance(found, States):
                 return None
-            # After resampling, many members share a state. Each is stored once.
-            places = np.where(found.block >= 0, found.block * 2**32 + found.row, -1)
-            distinct, first, inverse = np.unique(places, return_index=True, return_inverse=True)
-            row = inverse - int((distinct < 0).sum())
-            return engine.fetch(found[first]), row
+            found_states.append(found)
+            return len(found_states) - 1
 
     buffer = io.BytesIO()
-    Saver(buffer, protocol=5).dump(checkpoint)
-    return buffer.getvalue()
+    Saver(buffer, protocol=5).dump(state)
+    return _Pickled(np.frombuffer(buffer.getvalue(), np.uint8), tuple(found_states))
 
 
-def restore(saved: bytes) -> Checkpoint:
+def _unpickled(pickled: _Pickled) -> Any:
     class Restorer(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            return super().find_class(_MOVED.get(module, module), name)
-
         def persistent_load(self, stored: Any) -> States:
-            block, row = stored
-            return States((block,), np.where(row >= 0, 0, -1), np.maximum(row, 0))
+            return pickled.states[int(stored)]
 
-    checkpoint: Checkpoint = Restorer(io.BytesIO(saved)).load()
-    return checkpoint
+    return Restorer(io.BytesIO(pickled.content.tobytes())).load()

@@ -17,7 +17,8 @@ from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
 from smud_ray.inference.contract import Band, Method, Paths, Update
 from smud_ray.inference.methods import build_method
-from smud_ray.runtime.checkpoint import Checkpoint, restore, save
+from smud_ray.runtime.checkpoint import Accounts, Checkpoint, restore, save
+from smud_ray.runtime.handover import Handover
 from smud_ray.runtime.threads import limit_threads
 from smud_ray.study.model_settings import ModelSettings
 from smud_ray.study.packets import Channel, Packet
@@ -73,24 +74,29 @@ class Coordinator:
     def __init__(self, plan: Plan, engine: LocalEngine, checkpoint: bytes | None) -> None:
         self.plan = plan
         self.engine = engine
-        self.now = Checkpoint(None, engine.spent, engine.ceiling)
+        self.now = Checkpoint()
         if checkpoint:
-            self.now = restore(checkpoint)
+            self.now = restore(checkpoint, plan.method.state_type, plan.runner)
 
     def step(self, packet: Packet) -> Step:
-        began = time.perf_counter()
-        rng = self._open(packet, Purpose.STEP)
-        # The order of a sum, and so its last digit, depends on the number of threads.
-        with limit_threads(1), self.engine.explaining():
-            state, update = self.plan.method.step(self.now.state, packet, self.engine, rng)
-        self.engine.require_successes()
-        engine = self.engine
-        saved = save(Checkpoint(state, engine.spent, engine.ceiling, engine.rounds), engine)
+        began, engine, kind = time.perf_counter(), self.engine, self.plan.method.state_type
+        state, update = self._assimilate(packet)
+        handover = self.now.accounts.handover
+        if handover and packet.index <= len(handover.ends):
+            if update.skipped and handover.owed[packet.index - 1] and self.now.accounts.spent:
+                handover = handover.written_off(engine.spent, engine.tally.failed)
+                self.now = Checkpoint(self.now.state, self._accounts(0.0, handover))
+                state, update = self._assimilate(packet)
+            handover = handover.rebuilt(update, engine.tally.failed)
+        elif handover:
+            engine.tally.failed += handover.failed
+            handover, update = handover.reported(update, packet.index, self.now.accounts.spent)
+        saved = save(Checkpoint(state, self._accounts(engine.spent, handover)), kind, engine.fetch)
         # Going on from the saved bytes makes a resumed run the same as an unbroken one. It also
         # moves the members' states to this node, which leaves the workers free to stop.
-        self.now = restore(saved)
-        seconds = time.perf_counter() - began
-        return Step(update, engine.tally, self.now.spent, seconds, saved, self.now.rounds)
+        self.now = restore(saved, kind, self.plan.runner)
+        spent = engine.spent + (handover.spent if handover else 0)
+        return Step(update, engine.tally, spent, time.perf_counter() - began, saved, engine.rounds)
 
     def forecast(self, packet: Packet) -> Band:
         rng = self._open(packet, Purpose.FORECAST)
@@ -109,8 +115,20 @@ class Coordinator:
         """The current window's model runs: done, and asked for so far."""
         return self.engine.tally.done, self.engine.tally.asked
 
+    def _assimilate(self, packet: Packet) -> tuple[Any, Update]:
+        rng = self._open(packet, Purpose.STEP)
+        # The order of a sum, and so its last digit, depends on the number of threads.
+        with limit_threads(1), self.engine.explaining():
+            outcome = self.plan.method.step(self.now.state, packet, self.engine, rng)
+        self.engine.require_successes()
+        return outcome
+
+    def _accounts(self, spent: float, handover: Handover | None) -> Accounts:
+        return Accounts(spent, self.engine.ceiling, self.engine.rounds, handover)
+
     def _open(self, packet: Packet, purpose: Purpose) -> np.random.Generator:
-        self.engine.spent, self.engine.ceiling = self.now.spent, self.now.ceiling
-        self.engine.rounds = self.now.rounds
+        accounts = self.now.accounts
+        self.engine.spent, self.engine.ceiling = accounts.spent, accounts.ceiling
+        self.engine.rounds = accounts.rounds
         self.engine.open_window(packet)
         return np.random.default_rng([self.plan.seed, packet.index, purpose])

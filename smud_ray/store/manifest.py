@@ -37,13 +37,20 @@ def manifest_of(study: Study, seed: int, files: Files) -> dict[str, Any]:
         "study": _tables(study, exclude_unset=True),
         "binding": _binding(_tables(study), seed),
         "folder": str(study._folder),
-        "relative_folder": Path(os.path.relpath(study._folder, here)).as_posix(),
+        "relative_folder": relative_path(study._folder, here),
         "model_digest": _digest(study),
         "channels": [],
         "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
         "warnings": [],
         "failures": [],
     }
+
+
+def relative_path(folder: Path, start: Path) -> str:
+    try:
+        return Path(os.path.relpath(folder, start)).as_posix()
+    except ValueError:  # On Windows, no relative path leads to another drive.
+        return folder.as_posix()
 
 
 def channels_in(manifest: dict[str, Any]) -> tuple[Channel, ...]:

@@ -2,16 +2,17 @@
 
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 from smud_ray.errors import InputError
 from smud_ray.store.files import Files
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "run.json"
 WINDOWS = "windows"
 CHECKPOINTS = "checkpoints"
+STATE = "state"  # the suffix of a checkpoint, which in format 1 is "pickle"
 
 # What a window's record holds for the run's totals, and not for its entry in the summary.
 _ACCOUNTS = ("member_windows", "rounds", "failed_runs", "failures", "changes", "last_time")
@@ -83,10 +84,22 @@ def checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4)
 
 
-def read_checkpoint(files: Files, window: int) -> bytes | None:
-    if not window:
-        return None
-    name = numbered(CHECKPOINTS, window, "pickle")
+def checkpoint_among(names: Container[str], window: int) -> str:
+    """A window's checkpoint in the newest format that is there."""
+    new, old = (numbered(CHECKPOINTS, window, suffix) for suffix in (STATE, "pickle"))
+    return old if old in names and new not in names else new
+
+
+def checkpoint_name(files: Files, window: int) -> str:
+    return checkpoint_among({f"{CHECKPOINTS}/{name}" for name in files.names(CHECKPOINTS)}, window)
+
+
+def windows_with_a_state(files: Files) -> list[int]:
+    stems = (name.removesuffix(f".{STATE}") for name in files.names(CHECKPOINTS))
+    return [int(stem) for stem in stems if stem.isdigit()]
+
+
+def read_checkpoint(files: Files, name: str) -> bytes:
     try:
         stored = files.read(name)
     except OSError as error:

@@ -10,7 +10,7 @@ from smud_ray.runtime.coordinator import Step
 from smud_ray.store import reader
 from smud_ray.store.files import Files, MemoryFiles
 from smud_ray.store.manifest import channels_in, listed, manifest_of, require_same_study
-from smud_ray.store.reader import CHECKPOINTS, MANIFEST, WINDOWS, numbered
+from smud_ray.store.reader import CHECKPOINTS, FORMAT, MANIFEST, STATE, WINDOWS, numbered
 from smud_ray.store.records import record_of
 from smud_ray.store.tables import tables_of, write_table
 from smud_ray.study.packets import Packet
@@ -47,7 +47,8 @@ class RunWriter:
         self.position = Position()
         if windows:  # With no window yet there is nothing to lose, and any study may take over.
             require_same_study(old, self.manifest, files)
-            self.manifest["channels"] = old["channels"]
+            # The folder keeps its format until a checkpoint is written to it.
+            self.manifest |= {key: old[key] for key in ("channels", "format_version")}
             last = reader.read_record(files, windows)
             self.position = Position(windows, last["last_time"])
             if old["model_digest"] != self.manifest["model_digest"]:
@@ -88,14 +89,26 @@ class RunWriter:
             del tables["outputs"]
         for kind, groups in tables.items():
             write_table(self.files, kind, packet.index, groups)
-        saved = step.checkpoint
-        self._write(numbered(CHECKPOINTS, packet.index, "pickle"), saved, reader.checksum(saved))
+        self._write_checkpoint(packet.index, step.checkpoint)
         self._write_json(numbered(WINDOWS, packet.index, "json"), record, indent=None)
         self.position = Position(packet.index, record["last_time"])
         # The one before stays, for a forecast that counted the windows a moment ago.
         for name in self.files.names(CHECKPOINTS)[:-2]:
             self.files.remove(f"{CHECKPOINTS}/{name}")
         return record
+
+    def keep_rebuilt(self, window: int, saved: bytes) -> None:
+        """Store a finished window's rebuilt state. The checkpoints of format 1 stay for now."""
+        self._write_checkpoint(window, saved)
+        for earlier in reader.windows_with_a_state(self.files):
+            if earlier < window - 1:
+                self.files.remove(numbered(CHECKPOINTS, earlier, STATE))
+
+    def _write_checkpoint(self, window: int, saved: bytes) -> None:
+        if self.manifest["format_version"] != FORMAT:
+            self.manifest["format_version"] = FORMAT
+            self.start()
+        self._write(numbered(CHECKPOINTS, window, STATE), saved, reader.checksum(saved))
 
     def _write_json(self, name: str, content: dict[str, Any], indent: int | None = 1) -> None:
         self._write(name, json.dumps(content, allow_nan=False, indent=indent).encode())

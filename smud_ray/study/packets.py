@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -45,10 +45,6 @@ class Readings:
     def __post_init__(self) -> None:
         if not len(self.censored):
             object.__setattr__(self, "censored", np.zeros(len(self.time), np.int8))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Checkpoints of format 1 hold readings without `censored`."""
-        vars(self).update({"censored": np.zeros(len(state["time"]), np.int8)} | state)
 
     @classmethod
     def of(

@@ -1,7 +1,6 @@
 """The laptop's copy of a run on a cluster. It is a whole run folder after each fetch."""
 
 import json
-import os
 import re
 import uuid
 from collections.abc import Callable, Iterable
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files
+from smud_ray.store.manifest import relative_path
 from smud_ray.store.reader import CHECKPOINTS, MANIFEST, WINDOWS, numbered
 from smud_ray.submission.cargo import fingerprint
 
@@ -41,7 +41,7 @@ class Mirror:
         if not (windows := reader.count_windows(self.files)):
             return []
         tables = [f"{kind}/{name}" for kind in (WINDOWS, "data") for name in self.files.names(kind)]
-        return [MANIFEST, numbered(CHECKPOINTS, windows, "pickle"), *tables]
+        return [MANIFEST, reader.checkpoint_name(self.files, windows), *tables]
 
     def fetch(self, cluster: "Cluster", node: str) -> bool:
         """Bring the head's new windows here. False if its run does not continue this one."""
@@ -54,7 +54,8 @@ class Mirror:
         if not there and not cluster.names(node, self.run, MANIFEST):
             return True
         self._fetch_manifest(read)
-        checkpoint = numbered(CHECKPOINTS, there, "pickle")
+        checkpoints = cluster.names(node, self.run, f"{CHECKPOINTS}/*")
+        checkpoint = reader.checkpoint_among(checkpoints, there)
         if there and not (self.files.root / checkpoint).is_file():
             self._write(checkpoint, read(checkpoint))  # First, since the head soon removes it.
         if there > have:
@@ -65,8 +66,7 @@ class Mirror:
         """Its study is the one on this machine, so that `smud forecast` works here."""
         manifest = json.loads(b"".join(read(MANIFEST)))
         manifest["folder"] = str(self.study_folder)
-        nearby = os.path.relpath(self.study_folder, self.files.root)
-        manifest["relative_folder"] = Path(nearby).as_posix()
+        manifest["relative_folder"] = relative_path(self.study_folder, self.files.root)
         content = json.dumps(manifest, indent=1).encode()
         with suppress(FileNotFoundError):
             if self.files.read(MANIFEST) == content:
@@ -84,8 +84,9 @@ class Mirror:
         self._write("study.toml", read("study.toml"))
         for name, content in records.items():  # Last, since they make the windows count.
             self._write(name, content)
+        last = reader.checkpoint_name(self.files, there)
         for name in self.files.names(CHECKPOINTS):
-            if f"{CHECKPOINTS}/{name}" != numbered(CHECKPOINTS, there, "pickle"):
+            if f"{CHECKPOINTS}/{name}" != last:
                 self.files.remove(f"{CHECKPOINTS}/{name}")
 
     def _write(self, name: str, pieces: Iterable[bytes]) -> None:

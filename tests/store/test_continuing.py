@@ -11,33 +11,12 @@ from decay import command, edit, rows, write_study
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+from stored_runs import run_until_rename
 
 import smud_ray as smud
 
 INLINE = ("--address", "inline")
 TABLES = ("estimates", "diagnostics", "data", "members", "predicted", "outputs")
-
-
-class Killed(BaseException):
-    pass
-
-
-def run_until_rename(count, study, out):
-    """Run, but die in place of that rename. Returns whether the run got to its end."""
-    renames, replace = itertools.count(), pathlib.Path.replace
-
-    def dying(self, target):
-        if next(renames) == count:
-            raise Killed
-        return replace(self, target)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pathlib.Path, "replace", dying)
-        try:
-            smud.run(study, out, address="inline")
-        except Killed:
-            return False
-    return True
 
 
 @pytest.mark.parametrize("method", ["windowed", "pooled"])

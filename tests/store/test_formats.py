@@ -1,45 +1,20 @@
 """Run folders as each format wrote them. Each stops two windows before the end of `later.csv`."""
 
-import json
 import shutil
 from io import StringIO
-from pathlib import Path
 
 import pandas as pd
 import pytest
 from decay import command
+from stored_runs import FORMATS, contents, go_on, holds, summary_in
 
 import smud_ray as smud
 from smud_ray.store.reader import FORMAT
-
-FORMATS = Path(__file__).with_name("formats")
 
 
 @pytest.fixture(params=sorted(FORMATS.glob("*/*")), ids=lambda p: f"{p.parent.name}-{p.name}")
 def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "study")
-
-
-def holds(new, old):
-    """Later releases may add keys."""
-    if isinstance(old, dict):
-        return all(key in new and holds(new[key], value) for key, value in old.items())
-    if isinstance(old, list):
-        return len(new) == len(old) and all(map(holds, new, old))
-    return new == old
-
-
-def contents(folder, pattern="**/*"):
-    return {path: path.read_bytes() for path in folder.glob(pattern) if path.is_file()}
-
-
-def summary_in(stored):
-    return json.loads((stored / "summary.json").read_text())
-
-
-def go_on(stored):
-    shutil.copy(stored / "later.csv", stored / "data.csv")
-    return smud.run(stored / "study.toml", stored / "run", address="inline").to_dict()
 
 
 def test_that_each_format_is_kept():

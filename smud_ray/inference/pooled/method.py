@@ -71,6 +71,7 @@ class Pooled:
 
     prior: Prior
     settings: PooledSettings
+    state_type = cast(type[PooledState], object)
 
     def cost(self, packets: int) -> tuple[float, float]:
         members = self.settings.members

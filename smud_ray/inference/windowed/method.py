@@ -19,10 +19,11 @@ _ADDITIONS = 4
 
 @dataclass(frozen=True)
 class Windowed:
-    """Implements `update.Method`."""
+    """Implements `Method`."""
 
     prior: Prior
     settings: WindowedSettings
+    state_type = WindowedState
 
     def step(
         self, state: WindowedState | None, packet: Packet, engine: Engine, rng: np.random.Generator
