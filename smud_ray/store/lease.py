@@ -27,7 +27,7 @@ _LAPSE_SECONDS = 20.0
 
 
 class ObjectStore(Protocol):
-    """What a lease needs of the store. None of these may wait on the lease itself."""
+    """What a lease needs of the store."""
 
     def read(self, name: str) -> bytes: ...
 
@@ -46,6 +46,8 @@ class Lease(ExitStack):
         self.renewing, self.released = threading.Lock(), threading.Event()
 
     def __enter__(self) -> Self:
+        """After an error this may be tried again, and then knows its earlier claim for its own."""
+        self.released.clear()
         with ExitStack() as unless_refused:
             unless_refused.push(self)
             self.callback(_witness(self.token).unlink, missing_ok=True)

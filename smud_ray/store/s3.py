@@ -1,113 +1,98 @@
-"""A run folder in S3, or in any store that speaks its protocol."""
+"""A run folder in S3, or in any store that speaks its protocol. An outage is sat out."""
 
-import os
-import shutil
+import logging
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, BinaryIO
-from urllib.parse import urlsplit
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, BinaryIO, TypeVar
 
-from pyarrow import fs
-
-from smud_ray.errors import InputError, RunError
+from smud_ray.errors import RunError
+from smud_ray.store.bucket import Bucket, Outage
 from smud_ray.store.lease import Lease
 
-_CURE = "Check the bucket, the credentials and AWS_ENDPOINT_URL"
+_log = logging.getLogger("smud_ray")
+
+T = TypeVar("T")
+
+_OUTAGE_SECONDS = 900.0
+# A store that has never answered may as well be a wrong address, which should be told soon.
+_FIRST_OUTAGE_SECONDS = 30.0
+_LONGEST_PAUSE_SECONDS = 5.0
 
 
 class S3Files:
     """Implements `files.Files`. An object appears whole or not at all, so there are no drafts."""
 
     def __init__(self, url: str) -> None:
-        self.root = url.partition("://")[2].strip("/")
-        self.bucket = self.root.partition("/")[0]
+        self.bucket = Bucket(url)
         self._lease: Lease | None = None
-        with self._reaching("reach"):
-            self.store = _connect(self.bucket)
 
     def __str__(self) -> str:
-        return f"s3://{self.root}"
+        return str(self.bucket)
 
     def read(self, name: str) -> bytes:
-        with self._reaching("read"), self.store.open_input_stream(self._key(name), None) as file:
-            return bytes(file.read())
+        return self._patiently(self.bucket.read, name)
 
     def names(self, folder: str = "") -> list[str]:
-        with self._reaching("list"):
-            found = self.store.get_file_info(fs.FileSelector(self._key(folder), True))
-        return sorted(each.base_name for each in found if each.base_name[:1] != ".")
+        return self._patiently(self.bucket.names, folder)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[BinaryIO]:
-        with self._reaching("write to"), tempfile.SpooledTemporaryFile(64_000_000) as content:
-            yield content  # type: ignore[misc]
-            if self._lease:
-                self._lease.confirm()
-            # Closing a stream publishes it, however little it holds. Ctrl-C cannot cut a thread.
-            with ThreadPoolExecutor(1) as sheltered:
-                sheltered.submit(self._upload, name, content).result()
+        try:
+            with tempfile.SpooledTemporaryFile(64_000_000) as content:
+                yield content  # type: ignore[misc]
+                self._patiently(self._upload, name, content)
+        except OSError as error:
+            raise RunError(
+                f"Cannot prepare {self}/{name} in {tempfile.gettempdir()}: {error}. The finished "
+                "windows are safe. Free some space there, then run the same command to continue."
+            ) from None
 
     def remove(self, name: str) -> None:
-        with self._reaching("write to"):
-            try:
-                self.store.delete_file(self._key(name))
-            except FileNotFoundError:
-                return
-
-    def overwrite(self, name: str, content: bytes) -> None:
-        """For the lease, which cannot wait on itself."""
-        with self._reaching("write to"), self.store.open_output_stream(self._key(name), None) as f:
-            f.write(content)
+        self._patiently(self._remove, name)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        with Lease(self) as self._lease:
+        with ExitStack() as held:
+            self._lease = self._patiently(held.enter_context, Lease(self.bucket))
             yield
         self._lease = None
 
-    def _upload(self, name: str, content: Any) -> None:
-        content.seek(0)
-        with self.store.open_output_stream(self._key(name), None) as stream:
-            shutil.copyfileobj(content, stream, 8_000_000)
+    def _upload(self, name: str, content: IO[bytes]) -> None:
+        self._confirm()
+        # Closing a stream publishes it, however little it holds. Ctrl-C cannot cut a thread.
+        with ThreadPoolExecutor(1) as sheltered:
+            sheltered.submit(self.bucket.upload, name, content).result()
 
-    def _key(self, name: str) -> str:
-        return f"{self.root}/{name}".rstrip("/")
+    def _remove(self, name: str) -> None:
+        self._confirm()
+        self.bucket.remove(name)
 
-    @contextmanager
-    def _reaching(self, verb: str) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, ValueError) as error:
-            text = str(error)
-            if "NO_SUCH_BUCKET" in text or "Bucket '" in text:
-                raise InputError(
-                    f"{self}: there is no bucket {self.bucket!r}. Create it, or mend the name."
-                ) from None
-            if isinstance(error, InputError) or (
-                verb != "list" and isinstance(error, FileNotFoundError)
-            ):
-                raise
-            raise RunError(
-                f"Cannot {verb} {self}: {text}\nAny finished windows are safe. {_CURE}, "
-                "then run the same command to continue."
-            ) from None
+    def _confirm(self) -> None:
+        """At each attempt: while this run was cut off, another may have taken over."""
+        if self._lease:
+            self._lease.confirm()
 
-
-def _connect(bucket: str) -> Any:
-    """With an endpoint or a region in the environment, no other host is asked anything."""
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-    retries = fs.AwsStandardS3RetryStrategy(max_attempts=5)
-    if not endpoint:
-        return fs.S3FileSystem(
-            region=region or fs.resolve_s3_region(bucket), retry_strategy=retries
-        )
-    parts = urlsplit(endpoint if "://" in endpoint else f"https://{endpoint}")
-    return fs.S3FileSystem(
-        region=region or "us-east-1",
-        scheme=parts.scheme,
-        endpoint_override=(parts.netloc + parts.path).rstrip("/"),
-        retry_strategy=retries,
-    )
+    def _patiently(self, request: Callable[..., T], *arguments: Any) -> T:
+        limit = _OUTAGE_SECONDS if self.bucket.answered else _FIRST_OUTAGE_SECONDS
+        began = None
+        while True:
+            try:
+                result = request(*arguments)
+            except Outage as outage:
+                if began is None:
+                    began = time.monotonic()
+                    _log.warning("%s\nTrying again for up to %g s.", outage, limit)
+                if (waited := time.monotonic() - began) > limit:
+                    raise RunError(
+                        f"{outage}\nThat has lasted {waited:.0f} s. Any finished windows are safe. "
+                        "Check the network and AWS_ENDPOINT_URL, then run the same command to "
+                        "continue."
+                    ) from None
+                time.sleep(min(0.2 + waited / 2, _LONGEST_PAUSE_SECONDS))
+            else:
+                if began is not None:
+                    _log.warning("%s answers again, after %.0f s.", self, time.monotonic() - began)
+                return result

@@ -6,7 +6,6 @@ another machine, and `ray stop`, which kills by name, sees one host's processes 
 
 import os
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
-import pytest
+from needs import lacking, need
 
 ROOT = Path(__file__).resolve().parents[2]
 HOME = "/tmp/home"
@@ -134,6 +133,19 @@ class Host:
                 found += [process] * (here and title in " ".join(process.cmdline()))
         return found
 
+    def relay(self, port, target):
+        """Starts `relay.py`. Returns what sets its behaviour; with no argument, a good link."""
+        file = f"relay-{port}"
+
+        def behave(mode=""):
+            (self.home / f"{file}.next").write_text(str(mode))
+            (self.home / f"{file}.next").replace(self.home / file)
+
+        behave()
+        self.start(f"python {ROOT}/tests/cluster/relay.py {port} {target} {file}", f"{file}.log")
+        wait_until(lambda: self.run(f"ss -Hltn sport = :{port}").stdout, "the relay")
+        return behave
+
     def serve_ssh(self, public_key):
         (self.disk / "authorized_keys").write_text(public_key)
         self.run("test -f /tmp/host_key || ssh-keygen -q -t ed25519 -N '' -f /tmp/host_key")
@@ -156,8 +168,11 @@ class Host:
 class Network(ExitStack):
     def __init__(self, folder):
         super().__init__()
-        if not os.environ.get("CI") and (os.geteuid() or not shutil.which("ip")):
-            pytest.skip("test hosts need Linux, root and iproute2")
+        for program, package in (("ip", "iproute2"), ("curl", "curl"), ("nsenter", "util-linux")):
+            need(program, f"test hosts need Linux, and `apt install {package}`")
+        probe = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "true"]
+        if subprocess.run(probe, capture_output=True).returncode:
+            lacking("test hosts need the right to make namespaces: run the tests as root")
         self.folder, self.switch = folder, Namespaces()
         self.callback(self.switch.kill)
         self.switch.ip("link add bridge0 up type bridge")

@@ -10,6 +10,8 @@ from cluster.studies import held, numbers, set_gate, write_study
 import smud_ray as smud
 from smud_ray.store.files import is_remote
 
+BY_RELAY = "AWS_ENDPOINT_URL=http://127.0.0.1:5001"
+
 
 @pytest.fixture(scope="module")
 def host(tmp_path_factory):
@@ -25,17 +27,22 @@ def expected(host):
     return numbers(write_study(host.home / "decay", HOME))
 
 
+@pytest.fixture(scope="module")
+def link(host):
+    return host.relay(5001, 5000)
+
+
 def command(folder, lapse=2):
-    """`smud run`, with less patience for a silent claim."""
-    hurry = f"lease._BEAT_SECONDS, lease._LAPSE_SECONDS = 0.2, {lapse}"
-    program = f"from smud_ray.store import lease; from smud_ray import cli; {hurry}; cli.main()"
+    """`smud run`, with less patience for a silent claim and for a store that never answers."""
+    hurry = f"lease._BEAT_SECONDS, lease._LAPSE_SECONDS, s3._FIRST_OUTAGE_SECONDS = 0.2, {lapse}, 2"
+    program = f"from smud_ray.store import lease, s3; from smud_ray import cli; {hurry}; cli.main()"
     return f"python -c '{program}' run decay --out s3://{folder} --address inline --json"
 
 
-def start_and_hold(host, folder):
+def start_and_hold(host, folder, variables=""):
     """The run, and its id on the host, in the middle of its third window."""
     set_gate(host.home, 6)
-    process = host.start(command(folder), "run.log")
+    process = host.start(f"{variables} {command(folder)}", "run.log")
     return process, wait_until(lambda: held(host.home), "the third window")[0]
 
 
@@ -72,6 +79,41 @@ def test_that_another_machine_takes_over_only_from_a_silent_run(host, expected):
         stopped.resume()
     assert process.wait(60) == 1
     assert "taken over" in (host.home / "run.log").read_text()
+
+
+def wait_for_words(host, words, count=1):
+    log = host.home / "run.log"
+    wait_until(lambda: log.read_text().count(words) >= count, repr(words), 60)
+
+
+def test_that_outages_are_sat_out_and_told(host, expected, link):
+    process, _ = start_and_hold(host, "runs/outages", BY_RELAY)
+    for count, (outage, gate) in enumerate([("503", 9), ("refuse", None)], 1):
+        link(outage)
+        set_gate(host.home, gate)
+        wait_for_words(host, "Trying again for up to 900 s", count)
+        link()
+        wait_for_words(host, "answers again", count)
+        wait_until(lambda gate=gate: not gate or held(host.home), "the last window")
+    assert process.wait(60) == 0
+    assert json.loads(host.run("smud show s3://runs/outages --json").stdout) == expected
+
+
+def test_that_a_run_that_was_taken_over_while_cut_off_writes_no_more(host, expected, link):
+    process, _ = start_and_hold(host, "runs/cut", BY_RELAY)
+    link("refuse")
+    set_gate(host.home, None)
+    assert json.loads(host.run(f"TMPDIR={HOME}/elsewhere {command('runs/cut')}").stdout) == expected
+    link()
+    assert process.wait(60) == 1
+    assert "taken over" in (host.home / "run.log").read_text()
+
+
+def test_that_a_store_that_never_answers_is_given_up(host, expected, link):
+    link("refuse")
+    said = host.run(f"{BY_RELAY} {command('runs/never')}", status=1).stderr
+    link()
+    assert "Check the network and AWS_ENDPOINT_URL" in said
 
 
 def test_that_a_missing_bucket_is_bad_input(host, expected):
