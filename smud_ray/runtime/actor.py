@@ -1,6 +1,7 @@
 """The coordinator as a Ray actor, which is started again from its checkpoint if it is lost."""
 
 import logging
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -39,6 +40,8 @@ class CoordinatorActor:
     ) -> Any:
         """A method of the `Coordinator`. A run's first call brings its plan and its checkpoint."""
         if opening:
+            # The first task's error is raised. Ray would print the others' as tracebacks.
+            os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
             parcel, checkpoint, shortcut = opening
             engine = RayEngine(parcel, shortcut=shortcut)
             self.coordinator = Coordinator(parcel.open(), engine, checkpoint)
