@@ -7,11 +7,11 @@ import re
 import shutil
 import sys
 import tempfile
-import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
@@ -20,13 +20,15 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
 from smud_ray.forward import hotstart, mishaps, processes, templates
-from smud_ray.forward.model import Doubtful, MemberError, ShapeError
+from smud_ray.forward.folders import INPUT_JSON, RunFolders
+from smud_ray.forward.inputs import Inputs, vacant
+from smud_ray.forward.model import Doubtful, MemberError, Schedule
 from smud_ray.forward.outputs import HUGE
-from smud_ray.forward.series import Series, by_output, unrounded
-from smud_ray.study.model_settings import OUTPUT_CSV, ModelSettings
+from smud_ray.forward.readout import Earlier, Readout
+from smud_ray.forward.series import Series
 from smud_ray.study.packets import Channel
+from smud_ray.study.study import Study
 
-_INPUT_JSON = "input.json"
 # Other double braces, as in a script after -c, are the program's own.
 _PLACEHOLDER = re.compile(r"\{\{ |\{\{[\w.\[\]]+\}\}")
 _CANNOT_EVER_START = {errno.ENOENT, errno.EACCES, errno.ENOEXEC, errno.ENOTDIR}
@@ -34,10 +36,14 @@ _CANNOT_EVER_START = {errno.ENOENT, errno.EACCES, errno.ENOEXEC, errno.ENOTDIR}
 
 @dataclass(frozen=True)
 class Restart:
-    """A member's state: the files of its last run, and the last row of that run's output."""
+    """A member's state: the files of its last run, and each output file's last row and header.
+
+    In a run folder of format 1, `row` is that of the only file, and there are no headers.
+    """
 
     files: tuple[hotstart.Entry, ...]
-    row: Series
+    row: tuple[Series | None, ...] | Series
+    headers: tuple[bytes, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,6 @@ class CommandModel:
         folder: The study's folder.
         located: The positions of those arguments that name something in `folder`.
         templates: For each file to write, its template's name and text.
-        inputs: What is linked into each run's folder, relative to `folder`.
         failed: Where the folders of failed runs go.
     """
 
@@ -56,25 +61,21 @@ class CommandModel:
     command: tuple[str, ...]
     located: frozenset[int]
     templates: tuple[tuple[str, str, str], ...]
-    inputs: tuple[str, ...]
+    inputs: Inputs
     restart_files: tuple[str, ...] | None
-    output: str
+    readout: Readout
     timeout: float | None
-    channels: tuple[Channel, ...] | None
     failed: Path | None
 
     @classmethod
-    def of(
-        cls,
-        settings: ModelSettings,
-        folder: Path,
-        channels: tuple[Channel, ...] | None,
-        failed: Path | None,
-    ) -> Self:
+    def of(cls, study: Study, channels: tuple[Channel, ...] | None, failed: Path | None) -> Self:
         processes.require_process_groups()
-        folder, command = folder.absolute(), settings.command or ()
-        written = {_INPUT_JSON, settings.output, *settings.templates}
-        written |= set(settings.restart_files or ())
+        settings, folder = study._model, study._folder.absolute()
+        command, outputs = settings.command or (), settings.output_files
+        written = {INPUT_JSON, *outputs, *settings.templates}
+        inputs = Inputs.of(settings, folder, written)
+        written |= {*(settings.restart_files or ()), *(inputs.sources if inputs.guarded else ())}
+        dates = Readout.dates_of(study._observations)
         model = cls(
             folder=folder,
             command=command,
@@ -85,11 +86,10 @@ class CommandModel:
                 (target, source, templates.read(folder / source, f"template {source}"))
                 for target, source in settings.templates.items()
             ),
-            inputs=_find_inputs(settings.inputs, folder, written),
+            inputs=inputs,
             restart_files=settings.restart_files,
-            output=settings.output,
+            readout=Readout(outputs, settings.output_clock == "run", dates, channels),
             timeout=settings.timeout,
-            channels=channels,
             failed=failed and failed.absolute(),
         )
         model._program()
@@ -99,75 +99,88 @@ class CommandModel:
     def label(self) -> str:
         return f"command {self.command[0]}"
 
+    @property
+    def takes_schedule(self) -> bool | None:
+        """None if only a trial can tell, since the program may read it from `input.json`."""
+        texts = [text for _, _, text in self.templates]
+        texts += filter(_PLACEHOLDER.search, self.command[1:])
+        return any("schedule" in templates.names_in(text) for text in texts) or None
+
+    def own_files(self) -> list[Path]:
+        """The program, and the study's files that it is given."""
+        named = [_split_option(self.command[position])[1] for position in sorted(self.located)]
+        sources = [*named, *self.inputs.sources.values()]
+        return [Path(self._program()), *(self.folder / name for name in sources)]
+
     def __call__(
-        self, params: Mapping[str, Any], state: Restart | None, t0: float, times: Floats
-    ) -> tuple[Mapping[str, Floats], Restart]:
+        self, params: Mapping[str, Any], state: Restart | Schedule | None, t0: float, times: Floats
+    ) -> tuple[Mapping[str, Floats], Restart | None]:
+        given = {"params": _plain(params), "t0": float(t0), "times": times.tolist()}
+        if isinstance(state, list):
+            given["schedule"] = [each | {"params": _plain(each["params"])} for each in state]
+            state = None
         try:
-            return self._attempt(params, state, t0, times, first=True)
+            return self._attempt(given, state, first=True)
         except OSError as error:
             mishaps.refuse_full_disk(error, Path(tempfile.gettempdir()))
             raise
 
     def _attempt(
-        self,
-        params: Mapping[str, Any],
-        state: Restart | None,
-        t0: float,
-        times: Floats,
-        first: bool,
-    ) -> tuple[Mapping[str, Floats], Restart]:
-        run = _Run(self.failed)
+        self, given: dict[str, Any], state: Restart | None, first: bool
+    ) -> tuple[Mapping[str, Floats], Restart | None]:
+        run, after = RunFolders(self.failed), None
         try:
-            arguments = self._prepare(run, params, state, t0, times)
+            earlier = self._hot_start(run, state)
+            arguments = self._prepare(run, given | {"restart": state and str(run.restart)})
+            placed = self.inputs.place(self.folder, run.folder, self._is_hot_start)
             if reason := self._execute(arguments, run):
                 raise MemberError(reason)
-            series, values = self._read(run.folder, state, t0, times)
-            files = hotstart.pack(run.folder, run.scratch, self._restart_needs)
+            unneeded = self.inputs.untouched(run.folder, placed)
+            found = self.readout.read(run.folder, earlier, given["t0"], np.array(given["times"]))
+            if "schedule" not in given:
+                files = hotstart.pack(run.folder, run.scratch, self._restart_needs(unneeded))
+                after = Restart(files, found.rows, found.headers)
         except MemberError as error:
             mishaps.refuse_full_disk(error, run.scratch.parent)
             if not (first and mishaps.ended_from_outside(error.reason)):
                 raise run.keep(error) from None
             run.remove()
-            return self._attempt(params, state, t0, times, first=False)
+            return self._attempt(given, state, first=False)
         except BaseException:
             run.remove()
             raise
-        outputs = by_output(values, series.names, self.channels)
-        if (np.abs(values) <= HUGE).all():
+        if all((np.abs(values) <= HUGE).all() for values in found.outputs.values()):
             run.remove()
-        else:
-            outputs = Doubtful(outputs, run.keep)
-        return outputs, Restart(files, series.last())
+            return found.outputs, after
+        return Doubtful(found.outputs, partial(_condemn, run, found.overflow)), after
 
-    def _prepare(
-        self,
-        run: "_Run",
-        params: Mapping[str, Any],
-        state: Restart | None,
-        t0: float,
-        times: Floats,
-    ) -> list[str]:
-        """Lay out the run's folder, and return the argument list."""
-        given = {
-            "params": {name: np.asarray(value).tolist() for name, value in params.items()},
-            "t0": float(t0),
-            "times": times.tolist(),
-            "restart": None if state is None else str(run.restart),
-        }
-        if state is not None:
-            hotstart.unpack(state.files, run.restart)
-            if self.restart_files:
-                # Old output must never pass for new.
-                files = tuple(entry for entry in state.files if entry.name != self.output)
-                hotstart.unpack(files, run.folder)
-        (run.folder / _INPUT_JSON).write_text(json.dumps(given))
-        known = given | {"t1": float(times[-1]), "dir": str(run.folder)}
+    def _hot_start(self, run: RunFolders, state: Restart | None) -> list[Earlier]:
+        """Lay out the previous run's files. Returns what it left of each output file."""
+        outputs, named = self.readout.files, self.restart_files or ()
+        if state is None:
+            return [Earlier()] * len(outputs)
+        hotstart.unpack(state.files, run.restart)
+        # Old output must never pass for new. So it is there only if it is named, to be added to.
+        carried = {entry.name: entry.content for entry in state.files if entry.name in named}
+        left_out = set(outputs) - carried.keys()
+        if named:
+            hotstart.unpack(tuple(e for e in state.files if e.name not in left_out), run.folder)
+        for name in carried.keys() & outputs:
+            os.utime(run.folder / name, (0, 0))
+        last = (state.row,) if isinstance(state.row, Series) else state.row
+        rows = dict(zip(outputs, last, strict=False))
+        headers = dict(zip(outputs, state.headers, strict=False))
+        return [Earlier(rows.get(n), headers.get(n, b""), carried.get(n, b"")) for n in outputs]
+
+    def _prepare(self, run: RunFolders, given: dict[str, Any]) -> list[str]:
+        """Write the run's own input files, and return the argument list."""
+        (run.folder / INPUT_JSON).write_text(json.dumps(given))
+        known = given | {"t1": given["times"][-1], "dir": str(run.folder)}
         for target, source, text in self.templates:
             filled = templates.fill(text, f"template {source}", known)
-            _vacant(run.folder / target).write_bytes(filled.encode(errors="surrogateescape"))
-        for name in self.inputs:
-            _vacant(run.folder / _link_name(name)).symlink_to(self.folder / name)
-        _vacant(run.folder / self.output)
+            vacant(run.folder / target).write_bytes(filled.encode(errors="surrogateescape"))
+        for name in self.readout.files:
+            (run.folder / name).parent.mkdir(parents=True, exist_ok=True)
         words = [self._argument(i, known) for i in range(1, len(self.command))]
         return [self._program(), *words]
 
@@ -202,7 +215,7 @@ class CommandModel:
             )
         return str(path)
 
-    def _execute(self, arguments: list[str], run: "_Run") -> str | None:
+    def _execute(self, arguments: list[str], run: RunFolders) -> str | None:
         try:
             return processes.run_program(arguments, run.folder, run.scratch, self.timeout)
         except OSError as error:
@@ -213,76 +226,27 @@ class CommandModel:
                 "names an interpreter on this machine, and a program must be built for it."
             ) from None
 
-    def _read(
-        self, folder: Path, state: Restart | None, t0: float, times: Floats
-    ) -> tuple[Series, Floats]:
-        from smud_ray.study.tables import PROGRAM_OUTPUT, read_table
-
-        if not (folder / self.output).is_file():
-            raise MemberError(f"it wrote no {self.output}")
-        if not (folder / self.output).stat().st_size:
-            raise MemberError(f"it left {self.output} empty")
-        own_format = self.output != OUTPUT_CSV
-        try:
-            table = read_table(folder / self.output, PROGRAM_OUTPUT)
-            if not len(table):
-                raise MemberError("it holds no values")
-            if not table.has("time") and not own_format:
-                raise ShapeError("it has no column 'time'. Write one, under a line of names.")
-            written = table.numbers("time" if table.has("time") else 1)
-            series = Series.of(table, unrounded(written, t0, times), self.channels)
-            # Where the rows are those that were asked for, a gap means that one is missing.
-            interpolate = own_format or series.has_own_steps(t0, times)
-            if interpolate and state is not None:
-                series = series.after(state.row)
-            return series, series.at(times, interpolate)
-        except MemberError as error:
-            raise type(error)(f"{self.output}: {error.reason}") from None
-        except InputError as error:
-            raise MemberError(str(error).replace(f"{folder}/", "")) from None
-
-    def _restart_needs(self, name: str) -> bool:
+    def _restart_needs(self, inputs: set[str]) -> Callable[[str], bool]:
+        unneeded = {processes.STDOUT, processes.STDERR, *inputs}
         if self.restart_files is None:
-            unneeded = (processes.STDOUT, processes.STDERR, *map(_link_name, self.inputs))
-            return name not in unneeded
+            return lambda name: name not in unneeded
+        return self._is_hot_start
+
+    def _is_hot_start(self, name: str) -> bool:
         path = PurePosixPath(name)
         return any(
             fnmatchcase(str(part), pattern)
             for part in (path, *path.parents[:-1])
-            for pattern in self.restart_files
+            for pattern in self.restart_files or ()
         )
 
 
-class _Run:
-    """The temporary folders of one run."""
-
-    def __init__(self, failed: Path | None) -> None:
-        self.scratch = Path(tempfile.mkdtemp(prefix="smud-run-")).resolve()
-        self.folder, self.restart = self.scratch / "run", self.scratch / "restart"
-        self.remove = weakref.finalize(self, shutil.rmtree, self.scratch, ignore_errors=True)
-        self._failed = failed
-        self.folder.mkdir()
-
-    def keep(self, error: MemberError) -> MemberError:
-        """Keep the folders for a person to look at. Adds their place and the error output."""
-        words, kept = processes.last_words(self.folder), self.scratch
-        self.remove.detach()
-        if self._failed is not None and self._failed.parent.is_dir():
-            with suppress(OSError):  # a full disk must not hide why the run failed
-                self._failed.mkdir(exist_ok=True)
-                kept = Path(shutil.move(self.scratch, self._failed))
-                given = kept / "run" / _INPUT_JSON
-                given.write_text(given.read_text().replace(str(self.scratch), str(kept)))
-        detail = f"{words}\nIts folder is kept: {kept / 'run'}".lstrip()
-        return type(error)(error.reason, detail, kept)
+def _plain(params: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in params.items()}
 
 
-def _vacant(path: Path) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    path.unlink(missing_ok=True)
-    return path
+def _condemn(run: RunFolders, overflow: str, error: MemberError) -> MemberError:
+    return run.keep(MemberError(f"{error.reason}: {overflow}") if overflow else error)
 
 
 def _split_option(word: str) -> tuple[str, str]:
@@ -299,28 +263,3 @@ def _names_a_path(word: str, folder: Path, written: set[str]) -> bool:
     with suppress(OSError):  # too long for a name, as a script after -c is
         return (folder / path).is_file() or ("/" in path and (folder / path).is_dir())
     return False
-
-
-def _find_inputs(patterns: tuple[str, ...], folder: Path, written: set[str]) -> tuple[str, ...]:
-    import glob
-
-    names: list[str] = []
-    for pattern in patterns:
-        found = sorted(glob.glob(pattern, root_dir=folder))  # noqa: PTH207 (allows absolute ones)
-        if not found:
-            raise InputError(
-                f"`inputs` under [model]: nothing in {folder} matches {pattern!r}. Mend the name."
-            )
-        names += [name for name in map(os.path.normpath, found) if _link_name(name) not in written]
-    for name in map(_link_name, names):
-        if inside := sorted(path for path in written if path.startswith(f"{name}/")):
-            raise InputError(
-                f"`inputs` under [model]: all runs would share the folder {name}, and each writes "
-                f'{inside[0]}. List its files instead, as in "{name}/*".'
-            )
-    return tuple(dict.fromkeys(names))
-
-
-def _link_name(name: str) -> str:
-    """An input keeps its relative path. One from outside the study's folder keeps its name."""
-    return Path(name).name if name.startswith(("/", "../")) else name

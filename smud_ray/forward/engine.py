@@ -11,9 +11,12 @@ import numpy as np
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import RunError, TooManyFailures
 from smud_ray.forward import blocks
-from smud_ray.forward.job import Outcome, Route, Runner
+from smud_ray.forward.attendant import Attendant
+from smud_ray.forward.job import Outcome, Runner
 from smud_ray.forward.model import Failure
 from smud_ray.forward.outputs import HUGE
+from smud_ray.forward.route import Route
+from smud_ray.forward.schedule import FromZero
 from smud_ray.inference.contract import Paths, Runs, States
 from smud_ray.study.packets import Packet
 
@@ -48,6 +51,7 @@ class LocalEngine:
         self.spent = 0.0
         self.rounds = 0
         self.activity = ""
+        self.attendant = Attendant()
         self.ceiling = HUGE
         self.tally = Tally()
         self.watcher: Callable[[int, int], None] | None = None
@@ -69,13 +73,32 @@ class LocalEngine:
     ) -> Runs:
         route, count = Route.of(paths, packets, keep, self.ceiling), len(paths.values)
         alive = np.arange(count) if states is None else np.flatnonzero(states.block >= 0)
+        if self.runner.restart:
+            work = np.full(count, sum(packet.share for packet in packets))
+            return self._round(route, paths.values, states, alive, work)
+        pasts = (
+            {}
+            if states is None or not len(alive)
+            else dict(zip(alive, self.fetch(states), strict=True))
+        )
+        whole = FromZero.of(route, paths, packets, pasts)
+        work = whole.work(self.runner.follows)
+        runs = self._round(whole.route, whole.paths.values, None, alive, work)
+        *kept, last = whole.states(runs.ok)
+        return Runs(runs.outputs, runs.ok, last, tuple(kept))
+
+    def _round(
+        self, route: Route, values: Floats, states: States | None, alive: Ints, work: Floats
+    ) -> Runs:
+        """Run the members `alive`. `work` (k,) is what each costs, in member-windows."""
+        count = len(values)
         outputs = np.zeros((count, len(route.step)))
         block, row = np.full(count, -1), np.zeros(count, dtype=np.intp)
         handles: list[list[Any]] = []
         failures: dict[int, Failure] = {}
         omen = self._omen()
         self.tally.asked += len(alive)
-        for members, outcome in self._run(route, paths.values, states, alive):
+        for members, outcome in self._run(route, values, states, alive):
             outputs[members] = outcome.outputs
             succeeded = np.delete(members, list(outcome.failures))
             block[succeeded], row[succeeded] = len(handles), np.arange(len(succeeded))
@@ -89,7 +112,7 @@ class LocalEngine:
                 self.tally.failed = omen
                 self.tally.failures = [failures[i] for i in range(min(omen, _FAILURES_KEPT))]
                 self._stop(f"the first {omen} model runs all failed")
-        self.spent += len(alive) * sum(packet.share for packet in packets)
+        self.spent += math.fsum(work[alive])
         self.rounds += bool(len(alive))
         self.tally.failed += len(failures)
         room = _FAILURES_KEPT - len(self.tally.failures)
@@ -161,4 +184,4 @@ class LocalEngine:
         for first in range(0, len(members), size):
             batch = members[first : first + size]
             block = None if states is None else self.fetch(states[batch])
-            yield batch, self.runner.run(route, values[batch], block)
+            yield batch, self.runner.run(route, values[batch], block, self.attendant)

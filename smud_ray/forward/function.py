@@ -8,7 +8,8 @@ import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager, redirect_stdout
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from types import ModuleType
@@ -30,21 +31,27 @@ class FunctionModel:
     """The function, or where to import it. Each process imports it once for each `token`.
 
     Attributes:
+        restart: If false, it is called with no state, and with the `schedule` if it takes one.
         expendable: Whether this process may be ended to enforce the timeout.
     """
 
     source: str | Callable[..., Any]
     folder: Path
     timeout: float | None = None
+    restart: bool = True
+    takes_schedule: bool = False
     expendable: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
     def of(cls, settings: ModelSettings, folder: Path) -> Self:
-        model = cls(settings.python or "", folder, settings.timeout)
+        model = cls(settings.python or "", folder, settings.timeout, settings.restart)
         with model.ready():
             try:
-                signature(model.function()).bind(*range(4))
+                arguments = signature(model.function())
+                if not settings.restart and "schedule" in arguments.parameters:
+                    model = replace(model, takes_schedule=True)
+                arguments.bind(*range(4), **({"schedule": []} if model.takes_schedule else {}))
             except TypeError:
                 raise InputError(
                     f"{model.label} does not take four arguments. "
@@ -76,6 +83,9 @@ class FunctionModel:
         self, params: Mapping[str, Any], state: Any, t0: float, times: Floats
     ) -> tuple[Mapping[str, Any], Any]:
         function = self.function()
+        if self.takes_schedule:
+            function = partial(function, schedule=state)
+        state = state if self.restart else None
         try:
             if self.timeout is None:
                 return function(params, state, t0, times)  # type: ignore[no-any-return]

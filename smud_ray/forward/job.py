@@ -1,74 +1,21 @@
 """A batch of members run through a stretch of time: the work of one forward task."""
 
 import time
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from smud_ray.arrays import Bools, Floats, Ints
+from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.forward import blocks
+from smud_ray.forward.attendant import Attendant
 from smud_ray.forward.function import FunctionModel
-from smud_ray.forward.model import Failure, MemberError, Model
+from smud_ray.forward.model import Failure, MemberError, Model, Schedule
 from smud_ray.forward.outputs import Observer, check_batched_state, check_pair, insanity, sane
+from smud_ray.forward.route import Call, Route
 from smud_ray.forward.states import dumps, loads
-from smud_ray.inference.contract import Paths
-from smud_ray.study.packets import Packet
-
-
-@dataclass(frozen=True)
-class Route:
-    """The times that a request runs through, and where its calls to the model are cut.
-
-    Attributes:
-        times: (T,) after `t0`.
-        step, channel: (n,) each datum's index into `times`, and its channel.
-        stops: (T,) true where every member's call ends.
-        piece: (T,) the piece of the parameter paths that leads up to each time.
-        keep: Indices into `times` at which states are wanted. The last is the end.
-        ceiling: An output larger than this is absurd. If it is infinite, even NaN passes.
-    """
-
-    t0: float
-    times: Floats
-    step: Ints
-    channel: Ints
-    stops: Bools
-    piece: Ints
-    keep: tuple[int, ...]
-    ceiling: float
-
-    @classmethod
-    def of(
-        cls, paths: Paths, packets: Sequence[Packet], keep: Sequence[float], ceiling: float
-    ) -> Self:
-        times = np.concatenate([packet.times for packet in packets])
-        kept = tuple(np.searchsorted(times, [*keep, times[-1]]).tolist())
-        stops = np.zeros(len(times), dtype=bool)
-        stops[np.cumsum([len(packet.times) for packet in packets]) - 1] = True
-        stops[list(kept)] = True
-        return cls(
-            t0=packets[0].t0,
-            times=times,
-            step=np.searchsorted(times, np.concatenate([p.readings.time for p in packets])),
-            channel=np.concatenate([packet.readings.channel for packet in packets]),
-            stops=stops,
-            piece=np.searchsorted(paths.knots, times),
-            keep=kept,
-            ceiling=ceiling,
-        )
-
-    def legs(self, values: Floats) -> list[slice]:
-        """The calls, as slices of `times`, for members whose paths are (k, pieces, p)."""
-        stops = self.stops.copy()
-        if values.shape[1] > 1:
-            moves = np.cumsum([0, *(values[:, 1:] != values[:, :-1]).any(axis=(0, 2))])
-            stops[:-1] |= np.diff(moves[self.piece]) > 0
-        ends = (np.flatnonzero(stops) + 1).tolist()
-        return [slice(first, last) for first, last in zip([0, *ends], ends, strict=False)]
 
 
 @dataclass
@@ -86,7 +33,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Runner:
-    """A model with all that is needed to call it. `batch_size` is None for an unbatched one."""
+    """A model with all that is needed to call it.
+
+    Attributes:
+        batch_size: None for an unbatched model.
+        restart: Whether it can go on from a state. If not, its routes begin at time 0.
+        follows: Whether, with no restart, it keeps to a schedule of values.
+    """
 
     model: Model
     names: tuple[str, ...]
@@ -95,8 +48,10 @@ class Runner:
     batch_size: int | None = None
     retries: int = 0
     constants: dict[str, float] = field(default_factory=dict)
+    restart: bool = True
+    follows: bool = True
 
-    def run(self, route: Route, values: Floats, states: Any) -> Outcome:
+    def run(self, route: Route, values: Floats, states: Any, attendant: Attendant) -> Outcome:
         """Run members with the paths `values` from the block `states` (None at time 0)."""
         began = time.perf_counter()
         outcome = Outcome(np.zeros((len(values), len(route.step))))
@@ -105,7 +60,7 @@ class Runner:
         with self.ready():
             for first in range(0, len(values), size):
                 members = everyone[first : first + size]
-                kept += self._isolate(route, values, states, members, outcome)
+                kept += self._isolate(route, values, states, members, outcome, attendant)
         outcome.outputs[list(outcome.failures)] = 0.0
         outcome.states = [blocks.join([part[i] for part in kept]) for i in range(len(route.keep))]
         outcome.seconds = time.perf_counter() - began
@@ -127,6 +82,10 @@ class Runner:
             params[name] = np.full(len(values), value) if self.batch_size else value
         return params
 
+    def schedule(self, stretches: list[tuple[float, Floats]]) -> Schedule:
+        """From where each stretch begins, and its values (k, p)."""
+        return [{"t0": t0, "params": self.params(values)} for t0, values in stretches]
+
     def failure(self, route: Route, path: Floats, error: MemberError) -> Failure:
         """The record of a member with the path (pieces, p) whose run ended in `error`."""
         piece = route.piece[np.searchsorted(route.times, error.t0, side="right")]
@@ -134,69 +93,105 @@ class Runner:
         return Failure(values, max(error.t0, route.t0), error.reason, error.detail)
 
     def _isolate(
-        self, route: Route, values: Floats, states: Any, members: Ints, outcome: Outcome
+        self,
+        route: Route,
+        values: Floats,
+        states: Any,
+        members: Ints,
+        outcome: Outcome,
+        attendant: Attendant,
     ) -> list[list[Any]]:
         """Run members together. If that fails, halve them until the guilty stand alone.
 
         Returns the kept states of those that succeeded, in their order and in parts.
         """
+        paths = values[members]
         for retries in range(self.retries, -1, -1):
+            block = blocks.take(states, members)
             try:
-                outputs, kept, errors = self._walk(
-                    route, values[members], blocks.take(states, members)
-                )
+                outputs, kept, errors = self._walk(route, paths, block, attendant, not retries)
             except MemberError as error:
                 if len(members) > 1:
                     return [
                         part
                         for half in np.array_split(members, 2)
-                        for part in self._isolate(route, values, states, half, outcome)
+                        for part in self._isolate(route, values, states, half, outcome, attendant)
                     ]
                 outputs, kept, errors = np.zeros((1, len(route.step))), [], {0: error}
             if not errors or not retries:
                 break
         outcome.outputs[members] = outputs
         for i, cause in errors.items():
-            outcome.failures[int(members[i])] = self.failure(route, values[members[i]], cause)
+            outcome.failures[int(members[i])] = self.failure(route, paths[i], cause)
         if not errors:
             return [kept]
         rest = np.delete(np.arange(len(members)), list(errors))
         return [[blocks.take(block, rest) for block in kept]] if len(rest) else []
 
     def _walk(
-        self, route: Route, values: Floats, block: Any
+        self, route: Route, values: Floats, block: Any, attendant: Attendant, last_try: bool
     ) -> tuple[Floats, list[Any], dict[int, MemberError]]:
-        """Call the model leg by leg: the outputs (k, n), the kept states, and the unsound members.
+        """Make the calls in turn: the outputs (k, n), the kept states, and the unsound members.
 
         Raises:
             MemberError: A call failed as a whole.
         """
         count = len(values)
         outputs = np.zeros((count, len(route.step)))
-        state = block if self.batch_size or block is None else loads(block[0], self.model.label)
-        t0, kept, errors = route.t0, [], dict[int, MemberError]()
-        for leg in route.legs(values):
-            times = route.times[leg]
-            rows = slice(*np.searchsorted(route.step, [leg.start, leg.stop]))
-            steps = route.step[rows] - leg.start
-            params = self.params(values[:, route.piece[leg.start]])
+        state, kept, errors = self._thaw(block), [], dict[int, MemberError]()
+        calls = (
+            route.hot_starts(values) if self.restart else route.cold_starts(values, self.follows)
+        )
+        for call in calls:
+            key = attendant.key(route, call, values, block)
             try:
-                named, state = check_pair(self.model(params, state, t0, times.copy()))
-                shape = (count, len(times)) if self.batch_size else (len(times),)
-                outputs[:, rows] = self.observer(named, shape)[..., steps, route.channel[rows]]
-                for i in np.flatnonzero(~sane(outputs[:, rows], route.ceiling)).tolist():
-                    if i not in errors:
-                        errors[i] = insanity(outputs[i, rows], times[steps], route.ceiling, named)
-                        errors[i].t0 = t0
-                if len(errors) == count:
-                    break
-                if repeats := route.keep.count(leg.stop - 1):
-                    kept += [self.freeze(state, count)] * repeats
+                if known := attendant.recall(key):
+                    outputs[:, call.rows], block = known
+                    state = self._thaw(block)
+                else:
+                    outputs[:, call.rows], state, unsound = self._call(
+                        route, call, values, state, attendant
+                    )
+                    errors = unsound | errors
+                    if len(errors) == count == 1:
+                        raise errors[0]
+                    if call.kept or key:
+                        block = self.freeze(state, count)
+                    attendant.keep(key, outputs[:, call.rows], block)
             except MemberError as error:
-                error.t0 = t0
+                error.t0 = call.stretches[-1][0]
+                if last_try:
+                    attendant.keep_failure(key, error)
                 raise
-            t0 = float(times[-1])
+            if len(errors) == count:
+                break
+            kept += [block] * call.kept
         return outputs, kept, errors
+
+    def _call(
+        self, route: Route, call: Call, values: Floats, state: Any, attendant: Attendant
+    ) -> tuple[Floats, Any, dict[int, MemberError]]:
+        """The outputs for the call's data, the state after it, and the unsound members."""
+        since, piece = call.stretches[-1]
+        if not self.restart:
+            state = self.schedule([(t0, values[:, each]) for t0, each in call.stretches])
+        params, times = self.params(values[:, piece]), call.times
+        attendant.begin(values[:, piece], call.t0)
+        try:
+            named, state = check_pair(self.model(params, state, call.t0, times.copy()))
+        finally:
+            attendant.end()
+        shape = (len(values), len(times))
+        observed = self.observer(named, shape if self.batch_size else shape[1:])
+        outputs = observed.reshape(*shape, -1)[:, call.steps, route.channel[call.rows]]
+        errors = {}
+        for i in np.flatnonzero(~sane(outputs, route.ceiling)).tolist():
+            errors[i] = insanity(outputs[i], times[call.steps], route.ceiling, named)
+            errors[i].t0 = since
+        return outputs, state if self.restart else None, errors
+
+    def _thaw(self, block: Any) -> Any:
+        return block if self.batch_size or block is None else loads(block[0], self.model.label)
 
     def freeze(self, state: Any, count: int) -> Any:
         """What the model returned as its state, as a block."""

@@ -9,6 +9,8 @@ from smud_ray.arrays import Floats
 
 # Each output's number of sensors, or None if it is one series.
 Sensors = dict[str, int | None]
+# For each stretch of constant values since time 0: {"t0": where it begins, "params": its values}.
+Schedule = list[dict[str, Any]]
 
 
 class Model(Protocol):
@@ -18,6 +20,8 @@ class Model(Protocol):
         self, params: Mapping[str, Any], state: Any, t0: float, times: Floats
     ) -> tuple[Mapping[str, Any], Any]:
         """Outputs at `times`, and the state at the last.
+
+        With `restart = false`, `t0` is 0, and `state` is the member's `Schedule`.
 
         Raises:
             MemberError: This member failed, and the run goes on.

@@ -67,7 +67,9 @@ def sane(outputs: Floats, ceiling: float) -> Bools:
     """Which members' outputs (k, n) hold no NaN, and nothing larger than `ceiling`, if finite."""
     if np.isinf(ceiling):
         return np.ones(len(outputs), dtype=bool)
-    return np.asarray((outputs.max(axis=1) <= ceiling) & (outputs.min(axis=1) >= -ceiling))
+    return np.asarray(
+        (outputs.max(axis=1, initial=0) <= ceiling) & (outputs.min(axis=1, initial=0) >= -ceiling)
+    )
 
 
 def insanity(outputs: Floats, times: Floats, ceiling: float, returned: Any = None) -> MemberError:

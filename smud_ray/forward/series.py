@@ -1,6 +1,7 @@
 """A simulator's output file as series in time, and their values at the times of the data."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -31,17 +32,18 @@ class Series:
     def of(cls, table: "Table", time: Floats, channels: tuple[Channel, ...] | None) -> Self:
         """One column a channel, or without channels every column that holds numbers."""
         if channels is None:
-            columns = _numeric_columns(table)
-            names, values = tuple(columns), list(columns.values())
-        else:
-            names = tuple(_column_of(channel, table) for channel in channels)
-            values = [table.numbers(name) for name in names]
+            return cls.of_columns(table, time, numeric_columns(table))
+        return cls.of_columns(table, time, [_column_of(channel, table) for channel in channels])
+
+    @classmethod
+    def of_columns(cls, table: "Table", time: Floats, names: Sequence[str]) -> Self:
+        values = [table.numbers(name) for name in names]
         # Of rows with one time the last holds: a restarted program repeats itself.
         rows = np.flatnonzero(np.isfinite(time))[::-1]
         rows = rows[np.unique(time[rows], return_index=True)[1]]
         if not len(rows) or not names:
             raise MemberError("it holds no values")
-        return cls(names, time[rows], np.column_stack(values)[rows])
+        return cls(tuple(names), time[rows], np.column_stack(values)[rows])
 
     def last(self) -> Self:
         return type(self)(self.names, self.time[-1:].copy(), self.values[-1:].copy())
@@ -121,26 +123,27 @@ def by_output(
     return outputs
 
 
-def _column_of(channel: Channel, table: "Table") -> str:
+def names_of(channel: Channel) -> list[str]:
     """An output goes by its own name, or by that of the observed column."""
     own = channel.output if channel.sensor is None else f"{channel.output}[{channel.sensor}]"
-    names = list(dict.fromkeys([own, channel.column]))
-    for name in names:
+    return list(dict.fromkeys([own, channel.column]))
+
+
+def numeric_columns(table: "Table") -> list[str]:
+    names = []
+    for name in table.names:
+        with suppress(ValueError):
+            table.numbers(name)
+            names += [name] * (name != "time")
+    return names
+
+
+def _column_of(channel: Channel, table: "Table") -> str:
+    for name in names_of(channel):
         if table.has(name):
             return name
-    wanted = " or ".join(map(repr, names))
+    wanted = " or ".join(map(repr, names_of(channel)))
     raise ShapeError(f"it has no column {wanted}. {suggest(channel.column, table.names)}")
-
-
-def _numeric_columns(table: "Table") -> dict[str, Floats]:
-    columns = {}
-    for name in table.names:
-        try:
-            columns[name] = table.numbers(name)
-        except ValueError:
-            continue
-    columns.pop("time", None)
-    return columns
 
 
 def _steps(times: Floats) -> Floats:

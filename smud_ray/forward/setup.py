@@ -42,6 +42,7 @@ class Setup:
         self.study, self.settings, self.failed = study, study._model, failed
         self.function: FunctionModel | None = None
         self.ensemble: StoredEnsemble | None = None
+        self.follows = True  # whether a program keeps to its schedule, once a trial has told
         self.venue: Callable[[Runner, Trial], Sensors] = lambda runner, trial: trial(runner)
         parameters = study._parameters
         if self.settings.kind == "python":
@@ -61,7 +62,7 @@ class Setup:
         elif self.ensemble:
             model = self.ensemble.bind(self.prior, channels, self.study._observations)
         else:
-            model = CommandModel.of(self.settings, self.study._folder, channels, self.failed)
+            model = CommandModel.of(self.study, channels, self.failed)
         return Runner(
             model,
             self.prior.names,
@@ -70,6 +71,8 @@ class Setup:
             self.settings.batch_size if self.settings.batched else None,
             self.settings.retries,
             self.study._constants,
+            self.settings.restart,
+            self.follows if (takes := getattr(model, "takes_schedule", None)) is None else takes,
         )
 
     def noise_kinds(self, channels: tuple[Channel, ...]) -> tuple[str, ...]:
@@ -124,7 +127,9 @@ class Setup:
         if isinstance(runner.model, CommandModel):
             # No run folder is to hold a trial, and some programs can stop only at a window's end.
             runner = replace(runner, model=replace(runner.model, failed=None))
-            plans.append([self._first_window(times)])
+            first = self._first_window(times)
+            rest = times[len(first) :]
+            plans.append([first, self._first_window(rest) if len(rest) else rest])
         return self.venue(runner, partial(try_model, prior=self.prior, plans=plans, strict=strict))
 
     def _first_window(self, times: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """Tries a model on one member, before any ensemble is spent on it."""
 
 import logging
-import shutil
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -12,6 +11,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, RunError
+from smud_ray.forward.folders import discard
 from smud_ray.forward.job import Runner
 from smud_ray.forward.model import Failure, MemberError, Sensors, ShapeError
 from smud_ray.forward.outputs import HUGE, check_pair, insanity
@@ -67,8 +67,8 @@ def try_model(
         )
     finally:
         for _, unseen in errors:
-            if unseen.kept and unseen is not shown:
-                shutil.rmtree(unseen.kept, ignore_errors=True)
+            if unseen is not shown:
+                discard(unseen)
 
 
 def _candidates(runner: Runner, prior: Prior) -> Iterator[Floats]:
@@ -82,7 +82,9 @@ def _candidates(runner: Runner, prior: Prior) -> Iterator[Floats]:
 
 def _call(runner: Runner, values: Floats, calls: Sequence[Floats], strict: bool) -> Sensors:
     state, t0, sensors = None, 0.0, {}
-    for times in filter(len, calls):
+    for times in filter(len, calls if runner.restart else calls[:1]):
+        if not runner.restart:
+            state = runner.schedule([(0.0, values)])
         try:
             returned = runner.model(runner.params(values), state, t0, times.copy())
             outputs, state = check_pair(returned)
@@ -93,7 +95,7 @@ def _call(runner: Runner, values: Floats, calls: Sequence[Floats], strict: bool)
                 # A station may be dry, and the data may be huge. Only this is surely wrong.
                 if strict and not np.isfinite(observed).any():
                     raise insanity(observed.ravel(), times, HUGE, outputs)
-            runner.freeze(state, len(values))
+            runner.freeze(state if runner.restart else None, len(values))
         except MemberError as error:
             error.t0 = t0
             raise

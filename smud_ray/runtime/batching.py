@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from smud_ray.forward.job import Route
+from smud_ray.forward.route import Route
 
 # A task costs a few milliseconds, so a batch should last much longer than that. It should also
 # be short enough to share out evenly, to be redone cheaply, and to fit in memory many times.

@@ -23,8 +23,9 @@ from ray.exceptions import (
 from smud_ray.arrays import Floats, Ints
 from smud_ray.forward import blocks
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.forward.job import Outcome, Route
+from smud_ray.forward.job import Outcome
 from smud_ray.forward.model import MemberError
+from smud_ray.forward.route import Route
 from smud_ray.inference.contract import States
 from smud_ray.runtime import tasks
 from smud_ray.runtime.arrow import to_table
@@ -107,7 +108,7 @@ class RayEngine(LocalEngine):
     ) -> Iterator[tuple[Ints, Outcome]]:
         if self.shortcut and len(members) and self.pace.is_brief(route, len(members)):
             block = None if states is None else self.fetch(states[members])
-            outcome = self.runner.run(route, values[members], block)
+            outcome = self.runner.run(route, values[members], block, self.attendant)
             # The fault may lie in this process, so only a worker's word counts against a member.
             self.shortcut = not outcome.failures
             if self.shortcut:

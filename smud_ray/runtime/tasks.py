@@ -12,8 +12,10 @@ import ray
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.forward import blocks
-from smud_ray.forward.job import Route, Runner
+from smud_ray.forward.attendant import Attendant
+from smud_ray.forward.job import Runner
 from smud_ray.forward.model import Failure, Sensors
+from smud_ray.forward.route import Route
 from smud_ray.runtime.arrow import to_matrix
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.parcel import Parcel
@@ -55,7 +57,7 @@ def forward(parcel: Parcel, route: Route, work: Work, *stored: Any) -> tuple[Any
         threads = _announce_threads(plan)
         states = blocks.gather(stored, *work.places) if work.places else None
         with plan.runner.ready(), limit_threads(threads):
-            outcome = plan.runner.run(route, work.values, states)
+            outcome = plan.runner.run(route, work.values, states, Attendant())
     return Receipt(outcome.outputs, outcome.failures, outcome.seconds), *outcome.states
 
 

@@ -21,7 +21,7 @@ _LIBRARIES = ("smud-ray", "ray", "numpy", "scipy", "pandas", "pyarrow")
 # The settings that give earlier windows their meaning. The others may change between runs;
 # whatever alters how old rows are read shows when those rows are compared.
 _BINDING = {
-    "model": ("python", "batched", "command", "templates", "ensemble", "outputs"),
+    "model": ("python", "batched", "command", "templates", "ensemble", "outputs", "restart"),
     "observations": ("start", "time_unit", "window", "sigma", "noise"),
 }
 _FREE_IN_METHOD = ("budget", "window_budget")
@@ -76,7 +76,7 @@ def study_in(manifest: dict[str, Any], files: Files) -> Study:
 
 def require_same_study(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
     """Settings that the run's own release did not have are passed over."""
-    for key, was in old["binding"].items():
+    for key, was in ({"[model] restart": True} | old["binding"]).items():
         now = new["binding"].get(key)
         # Later transmission times may be added.
         grows = key == "[observations] window" and isinstance(was, list) and isinstance(now, list)

@@ -54,7 +54,7 @@ class Belongings:
             if "/" in path or os.path.isfile(folder / path):  # noqa: PTH113 (takes any text)
                 names.append(path)
         runs = glob.escape(settings.outputs or "").replace("{run}", "*")
-        patterns = (*map(glob.escape, names), *settings.inputs, runs)
+        patterns = (*map(glob.escape, names), *settings.input_patterns, runs)
         return cls(folder, tuple(code), tuple(p for p in patterns if p and not Path(p).anchor))
 
     def survey(self) -> dict[Path, Stamp]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import date, datetime
 from pathlib import PurePosixPath
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -25,7 +25,7 @@ RUN_NAME = re.compile(r"\{run(?::0(\d+)d?)?\}")
 
 _KEYS_OF_KIND = {
     "python": {"batched", "batch_size"},
-    "command": {"templates", "inputs", "restart_files", "output"},
+    "command": {"templates", "inputs", "restart_files", "output", "output_clock"},
     "ensemble": {"outputs", "time_zero"},
 }
 
@@ -37,9 +37,12 @@ class ModelSettings(Settings):
 
     command: tuple[str, ...] | None = None
     templates: dict[str, str] = Field(default_factory=dict)
-    inputs: tuple[str, ...] = ()
+    inputs: tuple[str, ...] | dict[str, tuple[str, ...]] = ()
     restart_files: tuple[str, ...] | None = None
-    output: str = OUTPUT_CSV
+    output: str | tuple[str, ...] = OUTPUT_CSV
+    output_clock: Literal["model", "run"] = "model"
+
+    restart: bool = True
 
     ensemble: str | None = None
     outputs: str | None = None
@@ -70,6 +73,30 @@ class ModelSettings(Settings):
             raise ValueError('put each argument in quotes, as in ["mpirun", "-n", "4", "./sim"].')
         return value
 
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _check_inputs(cls, value: Any) -> Any:
+        if _are_names(value):
+            return value
+        if isinstance(value, dict):
+            table = {key: [each] if isinstance(each, str) else each for key, each in value.items()}
+            if all(map(_are_names, table.values())):
+                return {
+                    "." if key in (".", "./") else _inside_run_folder(key): names
+                    for key, names in table.items()
+                }
+        raise ValueError(
+            'give a list of files, as in ["mesh.14"], or say which folder of the run gets which '
+            'files, as in { "." = "deck/*" }.'
+        )
+
+    @field_validator("output", mode="before")
+    @classmethod
+    def _check_output(cls, value: Any) -> Any:
+        if not value or not (isinstance(value, str) or _are_names(value)):
+            raise ValueError('name one file or several, as in ["heads.csv", "flows.csv"].')
+        return value
+
     @field_validator("templates", "restart_files", "output")
     @classmethod
     def _check_names_in_run_folder(cls, value: Any) -> Any:
@@ -95,6 +122,10 @@ class ModelSettings(Settings):
             stray = sorted(keys & self.model_dump(exclude_defaults=True).keys())
             if kind != self.kind and stray:
                 raise ValueError(f"`{stray[0]}` goes with `{kind}`, not `{self.kind}`. Remove it.")
+        if self.ensemble and not self.restart:
+            raise ValueError("`restart` goes with `python` or `command`. Remove it.")
+        if self.restart_files and not self.restart:
+            raise ValueError("with `restart = false` no run needs `restart_files`. Remove one.")
         if self.ensemble and not RUN_NAME.search(self.outputs or ""):
             raise ValueError('say where each run is, as in outputs = "runs/{run}/fort.61".')
         return self
@@ -102,6 +133,18 @@ class ModelSettings(Settings):
     @property
     def kind(self) -> str:
         return next(kind for kind in _KEYS_OF_KIND if getattr(self, kind) is not None)
+
+    @property
+    def output_files(self) -> tuple[str, ...]:
+        return (self.output,) if isinstance(self.output, str) else tuple(dict.fromkeys(self.output))
+
+    @property
+    def input_patterns(self) -> tuple[str, ...]:
+        return sum(self.inputs.values(), ()) if isinstance(self.inputs, dict) else self.inputs
+
+
+def _are_names(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
 
 
 def _inside_run_folder(name: str) -> str:

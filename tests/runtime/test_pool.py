@@ -11,7 +11,7 @@ from decay import write_study
 import smud_ray as smud
 from smud_ray.assimilation import Assimilation
 from smud_ray.forward.engine import Tally
-from smud_ray.forward.job import Route
+from smud_ray.forward.route import Route
 from smud_ray.forward.setup import Setup
 from smud_ray.inference.contract import Paths
 from smud_ray.runtime.batching import Pace

@@ -1,0 +1,97 @@
+"""Stands by a model's calls: it times them, and spares those that a stopped run had finished."""
+
+import hashlib
+import json
+import time
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from smud_ray.arrays import Floats
+from smud_ray.forward.mishaps import ended_from_outside
+from smud_ray.forward.model import MemberError
+from smud_ray.forward.route import Call, Route
+
+FAILURE = "-failed"  # ends the key of a failure
+
+
+class Record(Protocol):
+    """The finished runs of the open window, each under a key that says what was run."""
+
+    def recall(self, key: str) -> bytes | None: ...
+
+    def keep(self, key: str, entry: bytes) -> None: ...
+
+
+class Running(NamedTuple):
+    """A call that is under way, for k `members` of which the first has `values` (p,)."""
+
+    values: Floats
+    members: int
+    t0: float
+    seconds: float
+
+
+class Attendant:
+    """For one member at a time if there is a `record`; else every key is empty.
+
+    Attributes:
+        longest: The seconds of the longest call that has ended.
+    """
+
+    def __init__(self, record: Record | None = None) -> None:
+        self.record = record
+        self.longest = 0.0
+        self._call: tuple[Floats, float, float] | None = None
+
+    def begin(self, values: Floats, t0: float) -> None:
+        self._call = values, t0, time.monotonic()
+
+    def end(self) -> None:
+        if call := self._call:
+            self.longest, self._call = max(self.longest, time.monotonic() - call[2]), None
+
+    def running(self) -> Running | None:
+        """Any thread may ask."""
+        if not (call := self._call):
+            return None
+        values, t0, began = call
+        return Running(values[0], len(values), t0, time.monotonic() - began)
+
+    def key(self, route: Route, call: Call, values: Floats, block: Any) -> str:
+        """A digest of all that the call is given, and of which outputs are taken from it."""
+        if self.record is None:
+            return ""
+        starts, pieces = zip(*call.stretches, strict=True)
+        sizes = len(starts), len(call.times), len(call.steps), np.isinf(route.ceiling)
+        given = sizes, starts, values[0, pieces].ravel(), call.times
+        digest = hashlib.sha256(np.concatenate([*given, call.steps, route.channel[call.rows]]).data)
+        if block is not None:
+            digest.update(block[0])
+        return digest.hexdigest()[:32]
+
+    def recall(self, key: str) -> tuple[Floats, Any] | None:
+        """The outputs and the block of states of a call that is on record.
+
+        Raises:
+            MemberError: It is on record as a failure.
+        """
+        if self.record is None:
+            return None
+        if entry := self.record.recall(key):
+            count = int.from_bytes(entry[:8], "little")
+            state = np.array([entry[8 + 8 * count :]], dtype=object)
+            return np.frombuffer(entry, "<f8", count, 8), state
+        if entry := self.record.recall(key + FAILURE):
+            raise MemberError(*json.loads(entry))
+        return None
+
+    def keep(self, key: str, outputs: Floats, block: Any) -> None:
+        if self.record is not None:
+            count = outputs.size.to_bytes(8, "little")
+            self.record.keep(key, count + outputs.astype("<f8").tobytes() + block[0])
+
+    def keep_failure(self, key: str, error: MemberError) -> None:
+        """What ends a study often ends its programs first, and that is no failure of theirs."""
+        if self.record is not None and not ended_from_outside(error.reason):
+            self.record.keep(key + FAILURE, json.dumps([error.reason, error.detail]).encode())
