@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Protocol, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -14,9 +14,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-
-if TYPE_CHECKING:
-    from smud_ray.study.observation_settings import ObservationSettings
 
 TimeUnit = Literal["second", "minute", "hour", "day", "week", "year"]
 
@@ -32,6 +29,19 @@ MICROSECONDS = {
 }
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _POWERS = np.array([float(10**exponent) for exponent in range(23)])
+
+
+class ClockSettings(Protocol):
+    """The keys of `[observations]` that set the clock."""
+
+    @property
+    def start(self) -> float | date | None: ...
+    @property
+    def end(self) -> float | date | None: ...
+    @property
+    def time_unit(self) -> TimeUnit: ...
+    @property
+    def timezone(self) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -52,7 +62,7 @@ class Clock:
     last: float = math.inf
 
     @classmethod
-    def of(cls, settings: "ObservationSettings") -> Self:
+    def of(cls, settings: ClockSettings) -> Self:
         start, end = settings.start or 0.0, settings.end
         offset = start.utcoffset() if isinstance(start, datetime) else None
         zone = zone_named(settings.timezone) if settings.timezone else None

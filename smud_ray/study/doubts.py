@@ -10,37 +10,59 @@ from smud_ray.errors import InputError
 from smud_ray.study.tables import Table
 from smud_ray.study.tables.cells import Kind, kind
 
-# What loggers and agencies write for a gap. The second kind could be a reading, if others are near.
-_SENTINEL = re.compile(r"-9{3,}(\.9+)?|-99\.9+|-[678]999|-8888|-3276[78]|.*e\+(2\d|3\d|\d{3})")
-_PERHAPS = re.compile(r"-?9{2,}(\.9+)?|-9\.9+|[67]999|8888|32767|65535|-?2147483648?7?")
+# What loggers and agencies write for a gap. The second kind is more often a reading too.
+_NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(5)]
+_SURE = [-nines for nines in _NINES if nines > 99] + [-6999, -7999, -8888, -8999, -32767, -32768]
+_PERHAPS = [*(nines for nines in _NINES if nines >= 99), -99, -9.9, -9.99, -9.999, 6999, 7999]
+_PERHAPS += [8888, 32767, 65535, 2**31 - 1, 1 - 2**31, -(2**31)]
+_MARKS = np.array(_SURE + _PERHAPS)
+_HUGE = 1e20  # NetCDF's fill value is 9.97e36, and others are 1e20, 1e30 or the largest float.
 
 
 def of_values(table: Table, column: str | int, rows: Ints, values: Floats, growing: bool) -> None:
-    """Refuses an infinite value, and warns of a sentinel that the study does not name."""
+    """Refuses an infinite value, and warns of a mark for gaps that the study does not name."""
     if not len(values):
         return
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if np.isnan(low) and not growing:
         table.warn(f"{table.label}: column {table.name(column)!r} has no values. Check `columns`.")
-    for extreme in dict.fromkeys((low, high)):
-        text = f"{extreme:.7g}"
-        if np.isinf(extreme):
-            raise InputError(
-                f"{table.place(int((values == extreme).argmax()), column, rows)}: the value is "
-                f'infinite. Correct it, or write missing = ["{text}"] under [observations].'
-            )
-        if not (_SENTINEL.fullmatch(text) or _PERHAPS.fullmatch(text)):
-            continue
-        found = values == extreme
-        others = np.abs(values[~found & ~np.isnan(values)])
-        share = np.median(others) / abs(extreme) if len(others) else 0.0
-        sure = _SENTINEL.fullmatch(text) and (share < 1e-3 if "e" in text else share < 0.8)
-        if sure or (others.max(initial=0) < abs(extreme) / 2 and (len(others) > 4 or share < 0.05)):
+    for extreme in filter(np.isinf, (low, high)):
+        raise InputError(
+            f"{table.place(int((values == extreme).argmax()), column, rows)}: the value is "
+            f'infinite. Correct it, or write missing = ["{extreme}"] under [observations].'
+        )
+    possible = [*_MARKS[(low <= _MARKS) & (high >= _MARKS)]]
+    possible += [extreme for extreme in {low, high} if abs(extreme) >= _HUGE]
+    marks = [mark for mark in possible if (values == mark).any()]
+    others = values[~np.isin(values, marks) & ~np.isnan(values)] if marks else values
+    for mark in marks:
+        found = values == mark
+        if _stands_apart(mark, int(found.sum()), others):
             table.warn(
-                f"{table.place(int(found.argmax()), column, rows)}: {text} looks like a mark for "
-                f"a missing value, but is used as a reading, {found.sum():,} time(s). If it is "
-                f"one, write missing = [{extreme:.15g}] under [observations]."
+                f"{table.place(int(found.argmax()), column, rows)}: {mark:.10g} looks like a mark "
+                f"for a missing value, but is used as a reading, {found.sum():,} time(s). If it is "
+                f"one, write missing = [{mark:.15g}] under [observations]."
             )
+
+
+def _stands_apart(mark: float, count: int, others: Floats) -> bool:
+    """Whether a number that may mark gaps is unlike the others: in sign, size, or frequency."""
+    if not len(others):
+        return True
+    low, high, share = others.min(), others.max(), np.median(np.abs(others)) / abs(mark)
+    if abs(mark) >= _HUGE:
+        return bool(share < 1e-3)
+    gap, sure = max(low - mark, mark - high), mark in _SURE
+    if mark <= -99 < 0 <= low or (sure and gap > 0 and share < 0.8):
+        return True
+    if max(-low, high) < abs(mark) / 2 and (len(others) > 4 or share < 0.05):
+        return True
+    # A further reading seldom lies beyond five or more by several times their whole range.
+    if len(others) > 4 and gap > (1 if sure or mark * low < 0 else 3) * (high - low):
+        return True
+    # Among readings that hardly ever repeat, one value comes again and again.
+    commonest = np.unique(others, return_counts=True)[1].max() if count > 2 else count
+    return bool(len(others) > 4 and abs(mark) > 99 and count >= 3 * commonest)
 
 
 def of_replicates(table: Table, rows: Ints, times: Floats, time: Sequence[str | int]) -> None:

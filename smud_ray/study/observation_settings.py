@@ -16,6 +16,15 @@ from smud_ray.study.clock import Clock, TimeUnit, as_moment, zone_named
 from smud_ray.study.layout import Layout
 from smud_ray.study.settings import Settings
 
+# What `date_format` may say in place of a pattern. The first say which number follows a year.
+PERIOD_FORMATS = {
+    "month": "m",
+    "quarter": "q",
+    "day-of-year": "j",
+    "iso-week": "w",
+    "mmwr-week": "w",
+}
+NAMED_FORMATS = ("excel", "unix", "elapsed", *PERIOD_FORMATS)
 COUNT_KINDS = ("poisson", "negative_binomial")
 NOISE_KINDS = ("auto", "independent", "lognormal", *COUNT_KINDS)
 
@@ -185,9 +194,9 @@ class ObservationSettings(Layout):
     @field_validator("date_format")
     @classmethod
     def _check_date_format(cls, pattern: str | None) -> str | None:
-        if pattern is not None and "%" not in pattern and pattern not in NUMBERED_DATES:
+        if pattern is not None and "%" not in pattern and pattern not in NAMED_FORMATS:
             raise ValueError(
-                f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(NUMBERED_DATES)}.'
+                f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(NAMED_FORMATS)}.'
             )
         return pattern
 
@@ -213,6 +222,3 @@ class ObservationSettings(Layout):
         if any(a >= b for a, b in pairwise([0.0, *map(clock.to_model, edges)])):
             raise ValueError("the times in `window` must increase, and come after `start`.")
         return self
-
-
-NUMBERED_DATES = ("excel", "unix", "elapsed")

@@ -11,7 +11,7 @@ from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError, suggest
 from smud_ray.study.tables import Table
 from smud_ray.study.tables.dates import distinct
-from smud_ray.study.tables.table import fold
+from smud_ray.study.tables.names import fold
 
 
 class Labels:

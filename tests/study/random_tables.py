@@ -26,6 +26,14 @@ FOOTERS = [["End of report"], ["", "Source: agency, 2021"], ["# 12 rows"], ["", 
 DAYS = ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d %b %Y"]
 DAYS += ["%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%d/%m/%y", "%m/%d/%y", "%a %d %b %Y"]
 CLOCKS = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p", "%H:%M:%S.000"]
+PERIODS = {
+    "iso-week": (["week", "Week no.", "KW"], ["{}-{:02}", "{}{:02}", "{1}/{0}"]),
+    "mmwr-week": (["epiweek", "MMWR week"], ["{}-{:02}", "{}{:02}"]),
+    "quarter": (["quarter", "qtr"], ["{}-Q{}", "{}Q{}", "Q{1}-{0}", "{}-{}"]),
+    "month": (["month", "Monat"], ["{}-{:02}", "{}M{:02}", "{}{:02}"]),
+    "day-of-year": (["day", "doy", "day of year"], ["{}-{:03}", "{}{:03}"]),
+}
+SENTINELS = ["-9999", "-999", "-99.99", "9999999", "-32768"]
 MARKS = [(".", ""), (".", ""), (",", ""), (".", ","), (",", "."), (",", "\u00a0"), (".", "'")]
 
 
@@ -50,9 +58,11 @@ def random_case(seed):
     names = rng.sample(NAMES, rng.randint(1, 3))
     digits = [rng.choice([0, 1, 2, 3, 3, 5]) for _ in names]
     scales = [rng.choice([1, 30, 900, 5000, 3e6]) for _ in names]
-    gap, holes = rng.choice([*GAPS, "-9999", "Ice"]), rng.choice([0, 0, 0.2])
-    if gap in ("-9999", "Ice"):
-        case.settings["missing"] = [-9999, "Ice"]
+    gap, holes = rng.choice([*GAPS, *SENTINELS, "Ice"]), rng.choice([0, 0.2])
+    mark = float(gap) if gap in SENTINELS else None
+    if mark or gap == "Ice":
+        case.settings["missing"] = [mark or -9999, "Ice"]
+        gap = gap.replace(".", decimal)
     sites = rng.choice([[None], [None], ["North"], ["North", "Süd"]])
     trimmed, rows = rng.random() < 0.4, []
     for index, (time, cells) in enumerate(zip(times, time_cells, strict=True)):
@@ -60,13 +70,13 @@ def random_case(seed):
             row = [*cells, *([site] if site else [])]
             for channel, (places, scale) in enumerate(zip(digits, scales, strict=True)):
                 value = round(rng.uniform(-0.3, 1) * scale, places)
-                blank = (index and rng.random() < holes) or value == -9999
+                blank = (index and rng.random() < holes) or value in (mark, -9999)
                 if site != "Süd":
                     case.missing += bool(blank)
                     case.expected += [] if blank else [(time, channel, value)]
                 written = _number(value, places, decimal, thousands, trimmed) if textual else value
                 row.append(
-                    (gap if form not in ("parquet", "frame") else None) if blank else written
+                    (gap if form not in ("parquet", "frame") else mark) if blank else written
                 )
             rows.append(row)
     case.expected.sort()
@@ -83,6 +93,9 @@ def random_case(seed):
     def called(name):
         return name if headed else header.index(name) + 1
 
+    if not headed and "date_format" in case.cures:  # With no names, only the study can say.
+        case.settings["date_format"] = case.cures["date_format"]
+        time_names = sorted(time_names, key=lambda name: name != "year")
     case.settings["time"] = [called(name) for name in time_names]
     case.settings["columns"] = {f"y{i}": called(name) for i, name in enumerate(names)}
     if sites[0]:
@@ -106,6 +119,8 @@ def _times(rng, case, form, decimal):
         times = [round((step + 1) * size, 6) for step in steps]
         noisy = [(step + 1) * size for step in steps]
         return times, ["time"], [[str(t).replace(".", decimal) if textual else t] for t in noisy]
+    if rng.random() < 0.3:
+        return _periods(rng, case, steps)
     start = datetime(rng.choice([1978, 2012, 2021]), rng.randint(1, 12), rng.randint(1, 28))
     size = rng.choice([timedelta(days=1), timedelta(days=7), timedelta(hours=5, minutes=30)])
     moments = [start + size * (step + 1) for step in steps]
@@ -134,6 +149,41 @@ def _times(rng, case, form, decimal):
         return times, ["date", "hour"], [[m.strftime(day), m.strftime(clock)] for m in moments]
     pattern = f"{day} {clock}" if size.seconds or rng.random() < 0.2 else day
     return times, ["date"], [[moment.strftime(pattern)] for moment in moments]
+
+
+def _periods(rng, case, steps):
+    """A year and a count within it. Python's calendar, not ours, says what the numbers are."""
+    unit = rng.choice(["iso-week", "mmwr-week", "quarter", "month", "day-of-year"])
+    year = rng.choice([1997, 2014, 2015, 2020, 2021])
+    start = case.settings["start"] = datetime(year, rng.choice([1, 6, 11, 12]), rng.randint(1, 28))
+    case.cures["date_format"] = unit
+    if unit.endswith("week"):
+        ahead = timedelta(
+            unit == "mmwr-week"
+        )  # A Saturday closes the week that holds its Wednesday.
+        first = start + timedelta(14 - (start + ahead).isoweekday())
+        moments = [first + timedelta(weeks=step) for step in steps]
+        middles = [moment - timedelta(3) for moment in moments]
+        counts = [(day.year, (day.timetuple().tm_yday + 6) // 7) for day in middles]
+        if (2015, 52) in counts and (2015, 53) not in counts:  # A hole there looks like MMWR.
+            case.settings["date_format"] = unit
+    elif unit == "day-of-year":
+        moments = [start + timedelta(step + 1) for step in steps]
+        counts = [(day.year, day.timetuple().tm_yday) for day in moments]
+    else:
+        each = 4 if unit == "quarter" else 12
+        counts = [(year + 1 + step // each, step % each + 1) for step in steps]
+        moments = [datetime(y, (count - 1) * 12 // each + 1, 1) for y, count in counts]
+    times = [(moment - start).days for moment in moments]
+    names, cells = PERIODS[unit]
+    if rng.random() < 0.4:
+        return (
+            times,
+            [rng.choice(names)],
+            [[cell.format(*c)] for cell in [rng.choice(cells)] for c in counts],
+        )
+    order = rng.choice([1, 1, -1])
+    return times, ["year", rng.choice(names)][::order], [[*map(str, c)][::order] for c in counts]
 
 
 def _number(value, places, decimal, thousands, trimmed):

@@ -140,3 +140,27 @@ def test_that_a_dataframe_may_hold_any_kind_of_number(read):
     found = read(frame.astype(kinds), y=list(kinds))
     assert (found.values, found.missing) == ([0.1] * 5, 5)
     assert frame["a"].iloc[0] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("cells", "marks"),
+    [
+        ([1013, 1013.3, -999, 1012.7], [-999]),
+        ([5e4, 9e4, -9999, -999, 7e4], [-9999, -999]),
+        ([1013, 1013.3, 1012.7, 1012.1, 1012.4, 999.9], [999.9]),
+        ([-1500.2, -999, 312.5, -999, 1800.1, -20.7, -999, 4.4], [-999]),
+        ([80, 120, -99, 95], [-99]),
+        ([-1002, -999, -995, -1010, -990, -985], []),
+        ([3, 30, 120, 400, 720, 999], []),
+        ([1013, 1004, 999.9, 1001, 1020, 1017], []),
+    ],
+)
+def test_that_a_mark_is_judged_by_how_it_stands_apart(read, cells, marks):
+    warnings = read(column(*cells, mark=",")).observed.warnings
+    assert sorted(float(text.split("[")[1].split("]")[0]) for text in warnings) == marks
+
+
+def test_that_an_empty_time_column_is_called_empty(read):
+    text = "Delta_X\t0,5\t\nX_Value\tForce (A)\tSpeed (B)\tComment\n\t0,91\t1,20\n\t0,53\t1,21\n"
+    with pytest.raises(InputError, match="'X_Value' is empty"):
+        read(text, time="X_Value", y="Force (A)")

@@ -12,8 +12,9 @@ from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.layout import Layout
 from smud_ray.study.tables.cells import Kind, has_data, is_datum, kind
+from smud_ray.study.tables.names import fold
 from smud_ray.study.tables.outline import Outline
-from smud_ray.study.tables.table import Table, fold
+from smud_ray.study.tables.table import Table
 
 _SUMMARY = re.compile(
     r"(?i)\W*(grand |sub)?(total|sum|mean|average|avg|median|min|max|count|std|gesamt|summe|mittel|"

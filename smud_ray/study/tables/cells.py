@@ -7,7 +7,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import Any
 
-from smud_ray.study.tables.stamps import read_span, read_stamp
+from smud_ray.study.tables.stamps import read_period, read_span, read_stamp
 
 GAPS = frozenset(
     {"", "na", "n/a", "n.a.", "<na>", "#n/a", "#na", "#nv", "nan", "+nan", "-nan", "nat"}
@@ -49,7 +49,8 @@ def kind(cell: str) -> Kind:
     if POINTED.fullmatch(number) or COMMAED.fullmatch(number):
         return Kind.NUMBER
     if len(cell) < 80 and re.search(r"\d", cell):
-        return Kind.DATE if read_stamp(cell) or read_span(cell) is not None else Kind.WORDS
+        dated = read_stamp(cell) or read_span(cell) is not None or read_period(cell)
+        return Kind.DATE if dated else Kind.WORDS
     return Kind.WORDS
 
 

@@ -114,7 +114,8 @@ def from_text(source: TimeColumns, column: str | int, text: pa.Array) -> Moments
     source.refuse(
         ~known & np.asarray(text.is_valid()),
         column,
-        'is no date. Correct it, or give its form, as in date_format = "%d/%m/%Y %H:%M".',
+        'is no date. Correct it, or give its form, as in date_format = "%d/%m/%Y %H:%M" or '
+        '"iso-week".',
     )
     wall = np.where(known, np.where(numbers == NO_TIME, 0, numbers)[which] * DAY + within, NO_TIME)
     return with_zones(wall, clocks, when)

@@ -12,8 +12,9 @@ from smud_ray.errors import InputError
 from smud_ray.study.layout import Layout
 from smud_ray.study.limits import Limits
 from smud_ray.study.tables.cells import spell
+from smud_ray.study.tables.names import fold
 from smud_ray.study.tables.outline import Wanted
-from smud_ray.study.tables.table import Table, Undecided, fold
+from smud_ray.study.tables.table import Table, Undecided
 
 # Hidden files, unfinished copies, editors' backups and notes.
 _IGNORED = re.compile(

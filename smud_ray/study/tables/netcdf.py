@@ -10,8 +10,16 @@ import pyarrow as pa
 from smud_ray.errors import InputError, suggest
 from smud_ray.study.layout import Layout
 from smud_ray.study.limits import Limits
+from smud_ray.study.tables.names import matches
 from smud_ray.study.tables.outline import Wanted
-from smud_ray.study.tables.table import Table, Undecided, matches
+from smud_ray.study.tables.table import Table, Undecided
+
+_ORIGIN_CLOCK = re.compile(
+    r"[T_]?\s*(?:(?P<hour>\d\d?)(?::?(?P<minute>\d\d?)(?::?(?P<second>\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?P<name>(?![AP]M\b)[A-Z]{1,5})?"
+    r"(?:(?:\s*(?P<sign>[+-])|\s+)(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?(?:\s*UTC)?",
+    re.IGNORECASE,
+)
 
 
 def read_netcdf(data: bytes, label: str, layout: Layout, limits: Limits, wanted: Wanted) -> Table:
@@ -43,11 +51,12 @@ def _read(
     limits.enforce("columns", count, f"{label} has {count:,} columns")
     size = 8 * count * rows / 1e6
     limits.enforce("file_megabytes", size, f"{label} unpacks to {size:,.4g} MB")
+    described = {"format": "NetCDF"}
     columns: dict[str, pa.Array] = {}
     aliases: dict[str, int] = {}
     for name, variable in series.items():
         if variable is time:
-            columns[name] = _times(time)
+            columns[name] = _times(time, label, described)
         elif _is_text(variable) or variable.size <= rows:
             columns[name] = _array(_values(variable).reshape(-1))
         else:
@@ -59,8 +68,7 @@ def _read(
                     aliases[f"{name}[{stations[index]}]"] = len(columns)
                 columns[f"{name}_{index + 1}"] = _array(station)
     columns |= _of_instances(variables, along)
-    lines, described = np.arange(1, rows + 1), {"format": "NetCDF"}
-    cells = list(columns.values())
+    lines, cells = np.arange(1, rows + 1), list(columns.values())
     return Table(
         label, tuple(columns), cells, lines, layout, "record", None, aliases, (), described
     )
@@ -107,16 +115,38 @@ def _array(values: Any) -> pa.Array:
     return pa.array(plain, mask=np.ma.getmaskarray(values))
 
 
-def _times(variable: Any) -> pa.Array:
+def _times(variable: Any, label: str, described: dict[str, str]) -> pa.Array:
     import netCDF4
 
     units = re.sub(r"\s*!.*", "", getattr(variable, "units", ""))  # ADCIRC appends a remark.
-    values = variable[:]
+    values, zone = variable[:], "Z"
+    counted = re.fullmatch(r"(?is)\s*(\w+)\s+since\s+(\d+-\d\d?-\d\d?)(.*)", units)
+    if counted:  # cftime passes over what it does not understand after the day.
+        clock, zone = _clock_and_zone(counted[3], f"{label}: the time counts {units!r}")
+        units = f"{counted[1]} since {counted[2]} {clock}"
     try:
         dates: Any = netCDF4.num2date(values, units, getattr(variable, "calendar", "standard"))
     except ValueError:
+        if re.search(r"(?i)\bsince\b", units):
+            described["time units"] = variable.units
         return _array(values)
-    return pa.array(["" if each is None else f"{each.isoformat()}Z" for each in dates.tolist()])
+    return pa.array(["" if each is None else each.isoformat() + zone for each in dates.tolist()])
+
+
+def _clock_and_zone(text: str, finding: str) -> tuple[str, str]:
+    """What follows the day of a time origin, as cftime and our own reader of zones take them."""
+    found = _ORIGIN_CLOCK.fullmatch(text.strip())
+    if not found or int(found["hour"] or 0) > 23:
+        raise InputError(
+            f"{finding}, whose origin cannot be read. Write the attribute `units` as in "
+            '"hours since 2018-01-01 06:00:00 -05:00".'
+        )
+    part = found.groupdict("0")
+    clock = f"{part['hour']:0>2}:{part['minute']:0>2}:{float(part['second']):09.6f}"
+    if int(part["hours"]) or int(part["minutes"]):
+        return clock, f"{found['sign'] or '+'}{part['hours']:0>2}:{part['minutes']:0>2}"
+    name = (found["name"] or "Z").upper()
+    return clock, "Z" if name in ("Z", "UT", "UTC", "GMT") else f" {name}"
 
 
 def _station_names(variables: dict[str, Any], across: str) -> list[str]:

@@ -1,8 +1,7 @@
-"""Dates and times of day that are written as numbers, or spread over several columns."""
+"""Dates and times of day that are written as numbers."""
 
 import re
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +13,9 @@ from smud_ray.study.clock import DAY, SECOND
 from smud_ray.study.tables import dates
 from smud_ray.study.tables.cells import Kind, kind
 from smud_ray.study.tables.dates import NO_TIME, Micros, Moments, TimeColumns
-from smud_ray.study.tables.stamps import NO_DAY, month_named, read_clock, read_stamp
-from smud_ray.study.tables.table import Undecided, fold
+from smud_ray.study.tables.periods import ASK_PERIOD
+from smud_ray.study.tables.stamps import NO_DAY, read_clock, read_stamp
+from smud_ray.study.tables.table import Undecided
 
 Columns = tuple[str | int, ...]
 
@@ -24,12 +24,6 @@ _EXCEL_1970 = 25_569
 # The numbers that are taken for Excel's days unasked: the years 1927 to 2119.
 _EXCEL_DAYS = (10_000, 80_000)
 _UNIX_UNITS = {"seconds": 1e6, "milliseconds": 1e3, "microseconds": 1.0, "nanoseconds": 1e-3}
-_PARTS = {
-    "y": r"y+r?|year|jahr|an|ann?o|annee",
-    "j": r"doy|j(ulian)?day|julian|day_?of_?(the_?)?year|yday",
-    "m": r"mo?n?|mm|month|monat|mois|mes|mese",
-    "d": r"dd?|dy|day|tag|jour|dia|giorno",
-}
 
 
 def from_numbers(source: TimeColumns, column: str | int) -> Moments:
@@ -41,6 +35,12 @@ def from_numbers(source: TimeColumns, column: str | int) -> Moments:
     numbers = table.numbers(column)
     source.refuse(np.abs(numbers) > 9e18, column, "is no date. Correct it.")
     low, high = np.nanmin(numbers), np.nanmax(numbers)
+    if not given and (units := table.described.get("time units")):
+        raise InputError(
+            f"{table.label}: the time counts {units!r}, which gives no dates that can be read. "
+            'Under [observations], give `start` as a number, or write date_format = "elapsed" '
+            "(since `start`, in `time_unit`)."
+        )
     serial = _EXCEL_DAYS[0] <= low and high < _EXCEL_DAYS[1]
     if given == "excel" or (not given and serial and _counts_days(source, low)):
         source.refuse(np.abs(numbers) > 2e6, column, "is none of Excel's days. Correct it.")
@@ -57,7 +57,7 @@ def from_numbers(source: TimeColumns, column: str | int) -> Moments:
         f"{table.label}: column {table.name(column)!r} holds numbers from {low:.12g} to "
         f"{high:.12g}, and `start` is a date, so they are ambiguous. Under [observations], give "
         '`start` as a number, or write date_format = "elapsed" (since `start`, in `time_unit`), '
-        '"excel" or "unix".'
+        f'"excel" or "unix". For a year and a number in it, such as 202107, write {ASK_PERIOD}.'
     )
 
 
@@ -93,60 +93,6 @@ def _of_years(years: Floats) -> Floats:
 def _whole(microseconds: Floats) -> Micros:
     blank = np.isnan(microseconds)
     return np.where(blank, NO_TIME, np.rint(np.where(blank, 0, microseconds)).astype(np.int64))
-
-
-def from_parts(source: TimeColumns, columns: Columns) -> tuple[Moments, Columns] | None:
-    """A date from columns of year, month and day, and the columns that are left for its time."""
-    table = source.table
-    if not pc.all(pc.match_substring_regex(source.text(columns[0]), r"^\d{1,4}(\.0*)?$")).as_py():
-        return None
-    named = "".join(_part_named(table.name(column)) for column in columns[:3])
-    order = next((o for o in ("yj", "ymd", "dmy", "mdy") if named.startswith(o)), None)
-    order = source.settings.date_order or order or ("ymd" if len(columns) > 2 else "ym")
-    parts = {key: _part(source, column) for key, column in zip(order, columns, strict=False)}
-    if "y" not in parts or (named[0] != "y" and order[0] == "y" and _needs_order(source, parts)):
-        raise InputError(
-            f"{table.label}: it is ambiguous which of the time columns is the year. List them as "
-            'year, month, day, and write date_order = "ymd" under [observations].'
-        )
-    unnamed = named[1] == "?" and order[0] == "y" and not source.settings.date_order
-    if unnamed and (np.nanmax(parts["m"]) > 12 or np.nanmax(parts.get("d", 0.0)) > 99):
-        parts = {"y": parts["y"], "j": parts["m"]}
-    blank = np.isnan(sum(parts.values()))
-    whole = {key: np.where(blank, 1, each).astype(np.int64) for key, each in parts.items()}
-    one, start = np.ones(len(table), dtype=np.int64), source.settings.start
-    year = whole["y"]
-    year[year < 100] = dates.with_century(
-        year[year < 100], start.year if isinstance(start, date) else 2000
-    )
-    days = dates.day_numbers(year, whole.get("m", one), whole.get("d", one))
-    faulty = (days == NO_TIME) | (whole.get("j", one) < 1) | (whole.get("j", one) > 366)
-    source.refuse(
-        faulty & ~blank,
-        columns[0],
-        "and the columns after it make no date. List them as year, month, day, hour, minute.",
-    )
-    wall = (np.where(faulty, 0, days) + whole.get("j", one) - 1) * DAY
-    words = {"y": "year", "m": "month", "d": "day", "j": "day of the year"}
-    table.described["date order"] = ", ".join(words[key] for key in parts)
-    return Moments(np.where(blank | faulty, NO_TIME, wall)), columns[len(parts) :]
-
-
-def _needs_order(source: TimeColumns, parts: dict[str, Floats]) -> bool:
-    return source.settings.date_order is None and bool(np.nanmin(parts["y"]) < 1000)
-
-
-def _part_named(name: str) -> str:
-    return next((key for key, words in _PARTS.items() if re.fullmatch(words, fold(name))), "?")
-
-
-def _part(source: TimeColumns, column: str | int) -> Floats:
-    words, which = dates.distinct(source.text(column))
-    months = [month_named(fold(word).rstrip(".")) if word else np.nan for word in words]
-    numbers = np.array(months, dtype=float)[which] if all(months) else source.table.numbers(column)
-    odd = (numbers != np.floor(numbers)) | (np.abs(numbers) > 9999)
-    source.refuse(odd & ~np.isnan(numbers), column, "is no year, month or day. Correct it.")
-    return np.where(odd, np.nan, numbers)
 
 
 def with_time_of_day(source: TimeColumns, days: Moments, columns: Columns) -> Moments:

@@ -23,7 +23,7 @@ from smud_ray.study.tables.cells import (
     kind,
     number_pattern,
 )
-from smud_ray.study.tables.table import Table, Undecided
+from smud_ray.study.tables.stored import StoredTable, Undecided
 
 _SAMPLE = 200
 _OTHER = {".": ",", ",": "."}
@@ -36,7 +36,7 @@ _LOOKALIKES = {0xFF00 + i: 0x20 + i for i in range(11, 26)}
 _LOOKALIKES |= {ord(dash): ord("-") for dash in "−–\u2010\u2011"}
 
 
-def read_numbers(table: Table, column: str | int, rows: Ints | None) -> Floats:
+def read_numbers(table: StoredTable, column: str | int, rows: Ints | None) -> Floats:
     """NaN where a value is missing. Anything else that is no number is an error."""
     cells = table.cells(column, rows)
     if pa.types.is_floating(cells.type) and cells.type != pa.float64():
@@ -57,7 +57,7 @@ def read_numbers(table: Table, column: str | int, rows: Ints | None) -> Floats:
     return values
 
 
-def read_censored(table: Table, column: str | int, rows: Ints) -> tuple[Floats, Ints]:
+def read_censored(table: StoredTable, column: str | int, rows: Ints) -> tuple[Floats, Ints]:
     """Numbers of which some may be limits, and their sides: -1 for `<0.5`, +1 for `>200`, or 0."""
     try:
         return read_numbers(table, column, rows), np.broadcast_to(_UNCENSORED, len(rows))
@@ -73,7 +73,7 @@ def read_censored(table: Table, column: str | int, rows: Ints) -> tuple[Floats, 
     return values, np.asarray(np.subtract(above, below, dtype=np.int8)[rows])
 
 
-def without_gaps(text: pa.Array, table: Table) -> pa.Array:
+def without_gaps(text: pa.Array, table: StoredTable) -> pa.Array:
     """Trimmed text, with null for each gap and each word that the study declares missing."""
     declared = [mark.strip().lower() for mark in table.layout.missing if isinstance(mark, str)]
     gaps = pa.concat_arrays([_GAPS, pa.array(declared, pa.string())])
@@ -116,7 +116,7 @@ def _matching(text: pa.Array, pattern: str) -> Bools:
 class _Column:
     """A column of text on its way to numbers."""
 
-    def __init__(self, table: Table, column: str | int, rows: Ints | None) -> None:
+    def __init__(self, table: StoredTable, column: str | int, rows: Ints | None) -> None:
         self.table, self.column, self.rows = table, column, rows
         self.given = table.layout.decimal or _OTHER.get(table.layout.thousands or "")
 
@@ -269,12 +269,12 @@ def _tidied(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, r"^([-+]?\d?\.\d{4,})([-+][123]\d\d)$", r"\1e\2")
 
 
-def _samples(table: Table) -> list[list[str]]:
+def _samples(table: StoredTable) -> list[list[str]]:
     texts = (cells for cells in table.columns[:_SAMPLE] if cells.type == pa.string())
     return [[cell.strip() for cell in text[:_SAMPLE].drop_null().to_pylist()] for text in texts]
 
 
-def _proven_marks(table: Table) -> frozenset[str]:
+def _proven_marks(table: StoredTable) -> frozenset[str]:
     """The decimal marks that the table's columns of numbers leave in no doubt."""
     if table.proven_marks is not None:
         return table.proven_marks
@@ -288,7 +288,7 @@ def _proven_marks(table: Table) -> frozenset[str]:
     return table.proven_marks
 
 
-def _has_dotted_dates(table: Table) -> bool:
+def _has_dotted_dates(table: StoredTable) -> bool:
     """Those who write 31.12.2021 mostly write decimal commas."""
     texts = (cells for cells in table.columns[:20] if cells.type == pa.string())
     cells = ((text[0].as_py() or "").strip() for text in texts)

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from smud_ray.errors import InputError
 from smud_ray.study.tables.cells import Kind, has_data, is_datum, kind
-from smud_ray.study.tables.table import fold
+from smud_ray.study.tables.names import fold
 
 # How far down a header is looked for, and how many rows and cells stand for a table.
 HEAD_LINES, _ROWS, _CELLS = 5000, 24, 40
@@ -145,6 +145,12 @@ def _under(page: Page, index: int, wanted: Wanted, by_name: bool = False) -> Ite
             continue
         start = next((i for i, cells in below if _begins(cells, key, timed, rows)), None)
         regular = widths[width] / (len(data) or 1)
+        if (
+            time is not None
+            and 0 < filled <= _filled(names)
+            and not any(_at(r, time) for r in data)
+        ):
+            timed = True  # Its time column is empty, and an error will say so.
         merit = (timed, count, fits, regular, bool(page.cells(index)), sum(map(bool, names)) > 1)
         start = below[-1][0] + 1 if start is None and below else start
         yield Outline(page, index, names, start or index + 1, width, key, timed, fits, merit)

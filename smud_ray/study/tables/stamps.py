@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from smud_ray.study.clock import SECOND
-from smud_ray.study.tables.table import fold
+from smud_ray.study.tables.names import fold
 
 
 class Form(IntEnum):
@@ -67,6 +67,12 @@ _CLOCK = re.compile(
 )
 _WITH_COLON = re.compile(r"(?<![\d+])\d\d?[:h]\d\d")
 _WITHOUT_COLON = re.compile(r"(.*\d)[ T_](\d.*)")
+_YEAR, _COUNT = (
+    r"(?P<year>(?:1[6-9]|2[01])\d\d)",
+    r"(?:(?P<letter>[KCE]?W|[QM]) ?)?(?P<count>\d{1,3})",
+)
+_YEAR_AND_COUNT = re.compile(rf"{_YEAR}(?:[-/_]| ?(?=[A-Z])){_COUNT}", re.IGNORECASE)
+_COUNT_AND_YEAR = re.compile(rf"(?:(?=[A-Z])|(?=\d+[-/])){_COUNT}[-/_ ]{_YEAR}", re.IGNORECASE)
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(\d\d)(\d\d)((?:\d\d){0,3})")
 
 
@@ -83,6 +89,14 @@ def read_stamp(text: str) -> Stamp | None:
         return Stamp(day)
     parts = _WITHOUT_COLON.fullmatch(text)
     return _joined(read_day(parts[1]), parts[2]) if parts else None
+
+
+def read_period(text: str) -> tuple[int, str, int] | None:
+    """A year, a letter that says what is counted in it or "", and the count: 2021-Q3, 07/2021."""
+    found = _YEAR_AND_COUNT.fullmatch(text) or _COUNT_AND_YEAR.fullmatch(text)
+    if not found or text.isdecimal():
+        return None
+    return int(found["year"]), (found["letter"] or "")[-1:].lower(), int(found["count"])
 
 
 def _joined(day: Day | None, text: str) -> Stamp | None:

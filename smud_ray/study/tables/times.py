@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.clock import DAY, SECOND, Clock
-from smud_ray.study.observation_settings import NUMBERED_DATES, ObservationSettings
-from smud_ray.study.tables import dates, numbered, zones
+from smud_ray.study.observation_settings import NAMED_FORMATS, ObservationSettings
+from smud_ray.study.tables import dates, numbered, periods, zones
 from smud_ray.study.tables.cells import Kind, kind
 from smud_ray.study.tables.dates import NO_TIME, Moments, TimeColumns
 from smud_ray.study.tables.stamps import read_span
-from smud_ray.study.tables.table import Table
+from smud_ray.study.tables.table import Table, Undecided
 
 
 def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -> Floats:
@@ -34,6 +34,12 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
             raise InputError(f"{error} {cure}") from None
     if not len(table):
         return np.zeros(0)
+    first = table.strings(columns[0], np.zeros(1, dtype=np.intp))[0].as_py()
+    if kind(first) is Kind.GAP and source.text(columns[0]).null_count == len(table):
+        raise Undecided(
+            f"{table.label}: the time column {table.name(columns[0])!r} is empty. Export the file "
+            "with its times, or name another column as `time`."
+        )
     if not clock.dated or settings.date_format == "elapsed":
         return _elapsed(source)
     if "fort.61" in table.described.get("format", "") and not settings.date_format:
@@ -49,11 +55,11 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
 def _moments(source: TimeColumns) -> Moments:
     """The dates of all rows, since any row may show which part of them is the day."""
     table, pattern, columns = source.table, source.settings.date_format, source.columns
-    if pattern and pattern not in NUMBERED_DATES:
+    if pattern and pattern not in NAMED_FORMATS:
         return dates.by_pattern(source, pattern)
     zone = columns[-1] if len(columns) > 1 and zones.holds_zones(table, columns[-1]) else None
     columns = columns[:-1] if zone else columns
-    if len(columns) > 1 and (parts := numbered.from_parts(source, columns)):
+    if parts := periods.from_columns(source, columns) or periods.from_one_column(source, columns):
         moments, columns = parts
     else:
         counted = _usual_kind(table, columns[0]) is Kind.NUMBER
@@ -77,8 +83,11 @@ def _elapsed(source: TimeColumns) -> Floats:
     """Times that count from a start: numbers, or hours, minutes and seconds."""
     table, rows, column = source.table, source.rows, source.columns[0]
     pattern = source.settings.date_format
-    if len(source.columns) > 1 or pattern in ("excel", "unix"):
+    if len(source.columns) > 1 and periods.is_day_and_time(source):
+        return _days_and_hours(source)
+    if len(source.columns) > 1 or (pattern in NAMED_FORMATS and pattern != "elapsed"):
         raise _needs_start(source)
+    periods.review_plain_numbers(source)
     cells = table.cells(column, rows)
     if pa.types.is_duration(cells.type):
         spans = cells.cast(pa.duration("us"), safe=False).cast(pa.int64())
@@ -100,6 +109,24 @@ def _elapsed(source: TimeColumns) -> Floats:
                 "which the other rows have. Correct it."
             )
     return _in_units(source, np.array(spans, dtype=float)[np.asarray(words.indices)])
+
+
+def _days_and_hours(source: TimeColumns) -> Floats:
+    """The number of a day, with no year, and the time on that day."""
+    table, (column, *clock) = source.table, source.columns
+    days = table.numbers(column)
+    source.refuse(days > np.floor(days), column, "is no whole day. Correct it.")
+    source.refuse(
+        (np.abs(np.diff(days, prepend=days[0])) >= 364) & (np.nanmax(days) <= 366),
+        column,
+        'is in another year than the row before. Name the year too, as in time = ["year", '
+        '"day", "hour"], and give `start` as a date.',
+    )
+    midnights = np.where(np.isnan(days), NO_TIME, np.nan_to_num(days).astype(np.int64) * DAY)
+    wall = numbered.with_time_of_day(source, Moments(midnights), tuple(clock)).wall
+    times = np.where(wall == NO_TIME, np.nan, wall / source.clock.unit)
+    table.described["times"] = f"day and time of day, in {source.settings.time_unit}s"
+    return source.clock.from_numbers(times if source.rows is None else times[source.rows])
 
 
 def _finite(source: TimeColumns, times: Floats) -> Floats:

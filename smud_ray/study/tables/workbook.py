@@ -15,10 +15,12 @@ import pyarrow as pa
 from smud_ray.errors import InputError, suggest
 from smud_ray.study.layout import Layout
 from smud_ray.study.limits import Limits
+from smud_ray.study.tables import excel
 from smud_ray.study.tables.body import Body, table_of
 from smud_ray.study.tables.cells import has_data, spell
+from smud_ray.study.tables.names import matches
 from smud_ray.study.tables.outline import HEAD_LINES, Outline, Wanted, find_outline
-from smud_ray.study.tables.table import Table, Undecided, matches
+from smud_ray.study.tables.table import Table, Undecided
 
 _Values = Callable[[], Iterable[Sequence[Any]]]
 
@@ -69,6 +71,7 @@ def read_workbook(data: bytes, label: str, layout: Layout, limits: Limits, wante
                 if cells and number > outline.start:
                     rows.append((number, cells))
             limits.enforce_size(len(rows), width, label)
+            unsaved = excel.unsaved_formulas(data, sheet.name)
     except InputError:
         raise
     except Exception as error:  # Each layer of a damaged workbook fails in its own way.
@@ -80,6 +83,14 @@ def read_workbook(data: bytes, label: str, layout: Layout, limits: Limits, wante
     body = Body([pa.array(text, pa.string()) for text in texts], lines)
     table = table_of(body, outline, label, layout, "row")
     table.described = {"format": "workbook", "sheet": sheet.name, **table.described}
+    used = {table.index(c) for c in (*wanted.time, *wanted.others) if matches(str(c), table.names)}
+    columns = used if len(used) > len(wanted.time) else range(width)
+    if lost := [cell for cell, row, column in unsaved if row > outline.start and column in columns]:
+        table.warn(
+            f"{label}, cell {lost[0]}: its formula has no saved value, so it reads as blank or as "
+            f"0 ({len(lost):,} such cell(s)). Open the workbook in a spreadsheet program and save "
+            "it, which computes them."
+        )
     return table
 
 
@@ -87,7 +98,7 @@ def _sheets(data: bytes, label: str, limits: Limits) -> list[_Sheet]:
     parts = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(b"PK") else []
     size = sum(part.file_size for part in parts) / 1e6
     limits.enforce("file_megabytes", size, f"{label} unpacks to {size:,.4g} MB")
-    if any(part.filename == "xl/workbook.xml" for part in parts):
+    if any(part.filename == "xl/workbook.xml" for part in parts) and not excel.is_strict(data):
         # openpyxl streams rows, so one stray cell far from the table costs no memory.
         import openpyxl
 

@@ -9,7 +9,8 @@ from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.clock import DAY, SECOND, zone_named
 from smud_ray.study.tables.dates import NO_TIME, Micros, Moments, TimeColumns, distinct
-from smud_ray.study.tables.table import Table, fold
+from smud_ray.study.tables.names import fold
+from smud_ray.study.tables.table import Table
 
 _HOUR = 3600 * SECOND
 # CST, IST and the like mean several zones each. `timezone`, or a summer time beside them, decides.
