@@ -25,13 +25,12 @@ DIRECT_VARIABLE = "RAY_max_direct_call_object_size"
 _DEFAULTS = {
     PERIOD_VARIABLE: "0",
     DIRECT_VARIABLE: "500000",
-    # A monitor runs for weeks. Ray would log its statistics each minute, keep 3 GB of each log,
-    # and remember 100,000 tasks for a dashboard that is not there.
-    "RAY_BACKEND_LOG_LEVEL": "warning",
-    "RAY_ROTATION_MAX_BYTES": "10000000",
-    "RAY_ROTATION_BACKUP_COUNT": "1",
+    # Ray would remember 100,000 tasks, for a dashboard that is not there.
     "RAY_task_events_report_interval_ms": "0",
 }
+# A monitor runs for weeks. Ray would log its statistics each minute, and each second that it
+# cannot find the dashboard.
+_QUIET = {"RAY_BACKEND_LOG_LEVEL": "error", "RAY_LOGGER_LEVEL": "critical"}
 _NODE = "ray._private.node.Node"
 _ATTEMPTS = 3
 # Ray has no type of error for a start that took too long.
@@ -65,7 +64,8 @@ def _start() -> None:
     replace_internal("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
     if "RAY_AUTH_TOKEN_PATH" not in os.environ:  # Else Ray writes a token into the user's home.
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    for name, value in _DEFAULTS.items():
+    quiet = {} if os.environ.get(leftovers.KEEP_VARIABLE) else _QUIET
+    for name, value in (_DEFAULTS | quiet).items():
         os.environ.setdefault(name, value)
     for attempt in range(1, _ATTEMPTS + 1):
         try:

@@ -18,6 +18,7 @@ from smud_ray.forward.model import Failure, Sensors
 from smud_ray.forward.route import Route
 from smud_ray.runtime.arrow import to_matrix
 from smud_ray.runtime.coordinator import Plan
+from smud_ray.runtime.markers import drop_markers
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.threads import limit_threads
 
@@ -52,6 +53,7 @@ def _mortal() -> Iterator[None]:
 @ray.remote
 def forward(parcel: Parcel, route: Route, work: Work, *stored: Any) -> tuple[Any, ...]:
     """A `Receipt`, then a block of states for each kept time. Those stay in the object store."""
+    drop_markers()
     with _mortal():
         plan = parcel.open()
         threads = _announce_threads(plan)
@@ -78,5 +80,6 @@ def _announce_threads(plan: Plan) -> int:
 
 @ray.remote(num_cpus=1, max_retries=5)
 def diagnostic(outputs: pa.Table, task: Callable[..., Any], call: tuple[Any, ...]) -> Any:
+    drop_markers()
     with limit_threads(1):
         return task(to_matrix(outputs), *call)
