@@ -5,7 +5,8 @@ import logging
 import shlex
 import signal
 import sys
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -147,6 +148,9 @@ def submit(
     no_wait: Annotated[
         bool, typer.Option("--no-wait", help="Return at once; the same command fetches later.")
     ] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep sending new data; with --json, a line a window.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Run a study, or continue it, as a Ray job on a cluster."""
@@ -154,7 +158,11 @@ def submit(
     from smud_ray.study.study import Study
     from smud_ray.submission import laptop
 
-    if laptop.submit(Study.load(study), out, seed, address, not no_wait, _say):
+    lines = sys.stdout if follow and as_json else None
+    request, done = laptop.Request(out, seed, not no_wait, follow, lines), False
+    with _until_a_signal() if follow else nullcontext():
+        done = laptop.submit(Study.load(study), address, request, _say)
+    if done and not lines:
         try:
             show(out, as_json)
         except RunError as error:
@@ -166,10 +174,11 @@ def submit(
 @app.command(hidden=True)
 def job(run: str) -> None:
     """What `smud submit` starts on the head."""
+    from smud_ray.following import keep_up
     from smud_ray.submission.head import submitted
 
-    with submitted(run) as assimilation:
-        _assimilate(assimilation)
+    with submitted(run) as (assimilation, follow):
+        keep_up(assimilation, None) if follow else _assimilate(assimilation)
 
 
 @app.command()
@@ -226,17 +235,23 @@ def _assimilate(assimilation: "Assimilation") -> None:
 
 
 def _follow(study: Path, out: str, seed: int | None, address: str | None, as_json: bool) -> None:
-    """A signal is the usual way for this to end, and so no failure."""
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # A script's `&` has it ignored.
-    try:
+    with _until_a_signal(_STOPPED):
         from smud_ray.following import follow
 
         follow(study, out, seed, address, sys.stdout if as_json else None)
-    except (KeyboardInterrupt, SystemExit, BrokenPipeError):
-        _say(_STOPPED)
-    else:
         if not as_json:
             show(out)
+
+
+@contextmanager
+def _until_a_signal(farewell: str = "") -> Iterator[None]:
+    """A signal is the usual way for following to end, and so no failure."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A script's `&` has it ignored.
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, BrokenPipeError):
+        if farewell:
+            _say(farewell)
 
 
 def _show(

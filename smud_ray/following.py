@@ -14,6 +14,7 @@ from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
 from smud_ray.report.progress import WindowProgress
 from smud_ray.store import reader
+from smud_ray.store.files import SNAPSHOT
 from smud_ray.study.packets import Packet
 from smud_ray.study.study import Study
 from smud_ray.study.tables.table import Undecided
@@ -32,26 +33,38 @@ def follow(
     study: Path, out: str, seed: int | None, address: str | None, lines: TextIO | None
 ) -> None:
     """Assimilate each window once it is complete, and write it to `lines` as JSON."""
-    # Ray prints its own news on standard output, which is for results.
     with redirect_stdout(sys.stderr), Assimilation(Study.load(study), out, seed, address) as run:
-        told = run.writer.position.windows
-        try:
+        keep_up(run, lines)
+
+
+def keep_up(run: Assimilation, lines: TextIO | None) -> None:
+    file = Path(str(run.study._observations.file)).expanduser()
+    if SNAPSHOT in (run.study._folder / file).resolve().parts:
+        _log.warning(
+            "%s is a snapshot that Ray uploaded with the job, and will not get what the original "
+            "gains. To follow a file on your own machine, use `smud submit --follow`.",
+            file,
+        )
+    told = run.writer.position.windows
+    try:
+        # Ray prints its own news on standard output, which is for results.
+        with redirect_stdout(sys.stderr):
             for packets in arrivals(run):
                 with WindowProgress(told, len(packets), every_line=True) as progress:
                     for record in run.advance(packets, progress.model_runs):
-                        with _unbroken():
-                            _tell(lines, record)
+                        with unbroken():
+                            tell(lines, record)
                             told += 1
                         progress.window_done(record)
-        except (KeyboardInterrupt, SystemExit):
-            # The next run starts after the last stored window, so an alarm for it is due now.
-            if reader.count_windows(run.files) > told:
-                _tell(lines, reader.read_record(run.files, told + 1))
-            raise
+    except (KeyboardInterrupt, SystemExit):
+        # The next run starts after the last stored window, so an alarm for it is due now.
+        if reader.count_windows(run.files) > told:
+            tell(lines, reader.read_record(run.files, told + 1))
+        raise
 
 
 @contextmanager
-def _unbroken() -> Iterator[None]:
+def unbroken() -> Iterator[None]:
     """Puts off one signal, so that a line is neither cut nor printed twice."""
     came = []
 
@@ -70,7 +83,7 @@ def _unbroken() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def _tell(lines: TextIO | None, record: dict[str, Any]) -> None:
+def tell(lines: TextIO | None, record: dict[str, Any]) -> None:
     if lines:
         lines.write(json.dumps(reader.window_entry(record) | {"changes": record["changes"]}) + "\n")
         lines.flush()

@@ -1,21 +1,18 @@
 """A cluster's Jobs API, and files on its head.
 
-The Jobs API takes files in packages of at most 100 MB, and gives none back. But the same server,
-behind the same token, serves the head's log folder, and follows links there. So a job puts a link
-to its run folder among the logs.
+The Jobs API takes files, as `letters` tells, and gives none back. But the same server, behind the
+same token, serves the head's log folder, and follows links there. So a job puts a link to its run
+folder among the logs.
 """
 
-import json
 import logging
 import os
-import sys
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, Self
 from unittest import mock
 
 import ray
@@ -25,11 +22,11 @@ from ray.job_submission import JobSubmissionClient
 
 from smud_ray.errors import InputError, RunError
 from smud_ray.runtime.connect import connect
+from smud_ray.runtime.internals import internal, unsupported
 
-_PART_BYTES = 64_000_000
-_PART = "smud_part"
+# The status of a job that the cluster has no record of.
+FORGOTTEN = "FORGOTTEN"
 _SILENCE_SECONDS = 60
-_JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 
 
 class Unreachable(RunError):
@@ -42,10 +39,15 @@ class Job:
 
     name: str
     digest: str
-    status: str
+    follows: bool
+    status: str = FORGOTTEN
     exit_code: int | None = None
     message: str = ""
     node: str | None = None
+
+    @classmethod
+    def new(cls, run: str, digest: str, follows: bool) -> Self:
+        return cls(f"smud-{run}-{uuid.uuid4().hex[:6]}", digest, follows)
 
     @property
     def running(self) -> bool:
@@ -66,11 +68,14 @@ class Cluster:
                 "cluster.yaml`, and give --address http://127.0.0.1:8265."
             )
         self.address = address
+        internal("ray.job_submission.JobSubmissionClient._do_request")
         for handler in logging.getLogger("ray").handlers:
             handler.addFilter(_only_errors)
         # Ray's client prefers RAY_ADDRESS to its argument, and this variable to both.
         with self._asking(), mock.patch.dict(os.environ, RAY_API_SERVER_ADDRESS=address):
             self.client = _Client(address)
+        if not hasattr(self.client, "_headers"):
+            raise unsupported("its JobSubmissionClient has no _headers")
 
     def latest(self, run: str) -> Job | None:
         with self._asking():
@@ -78,28 +83,42 @@ class Cluster:
         jobs.sort(key=lambda job: (not job.status.is_terminal(), job.start_time or 0))
         return _job(jobs[-1]) if jobs else None
 
-    def start(self, run: str, digest: str, entrypoint: str, cargo: BinaryIO) -> Job:
-        name = f"smud-{run}-{uuid.uuid4().hex[:6]}"
-        with tempfile.TemporaryDirectory() as scratch, self._asking():
-            parts: list[str] = []
-            while content := cargo.read(_PART_BYTES):
-                part = Path(scratch, f"{_PART}_{len(parts):04d}")
-                part.mkdir()
-                (part / "bytes").write_bytes(content)
-                parts.append(str(part))
-            self.client.submit_job(
-                entrypoint=entrypoint,
-                submission_id=name,
-                runtime_env={"py_modules": parts},
-                metadata={"smud_run": run, "smud_digest": digest},
-            )
-        return Job(name, digest, "PENDING")
-
-    def look(self, job: Job) -> tuple[Job, str]:
-        """The job as it is now, and all that it has printed."""
+    def put(self, package: str, content: bytes) -> None:
         with self._asking():
-            now = _job(self.client.get_job_info(job.name))
-            return now, self.client.get_job_logs(job.name) if now.node else ""
+            self._request("PUT", f"/api/packages/gcs/{package}", data=content)
+
+    def start(self, job: Job, run: str, entrypoint: str) -> Job:
+        """It may be called again when the answer was lost."""
+        if self.now(job).status == FORGOTTEN:
+            marks = {"smud_run": run, "smud_digest": job.digest, "smud_follows": "1" * job.follows}
+            with self._asking():
+                self.client.submit_job(
+                    entrypoint=entrypoint, submission_id=job.name, metadata=marks
+                )
+        return replace(job, status="PENDING")
+
+    def stop(self, job: Job) -> None:
+        with self._asking():
+            self.client.stop_job(job.name)
+
+    def now(self, job: Job) -> Job:
+        with self._asking():
+            try:
+                return _job(self.client.get_job_info(job.name))
+            except RuntimeError as error:
+                if "status code 404" not in str(error):
+                    raise
+        return Job(job.name, job.digest, job.follows)
+
+    def log(self, job: Job) -> str:
+        """All that the job has printed."""
+        with self._asking():
+            return str(self.client.get_job_logs(job.name))
+
+    def last_lines(self, job: Job) -> str:
+        with self._asking():
+            log = f"job-driver-{job.name}.log"
+            return self._get("/file", node_id=job.node, filename=log, lines=5).text
 
     def names(self, node: str, run: str, pattern: str) -> list[str]:
         """The matching files in the run folder that a job has `exposed`."""
@@ -113,14 +132,12 @@ class Cluster:
             reply = self._get("/file", node_id=node, filename=f"{_link(run)}/{name}", lines=-1)
             yield from reply.iter_content(1_000_000)
 
-    def _get(self, endpoint: str, **query: Any) -> Any:
-        reply = requests.get(
-            f"{self.address.rstrip('/')}/api/v0/logs{endpoint}",
-            params=query,
-            headers=self.client._headers,
-            timeout=_SILENCE_SECONDS,
-            stream=True,
-        )
+    def _get(self, endpoint: str, **query: Any) -> requests.Response:
+        return self._request("GET", f"/api/v0/logs{endpoint}", params=query, stream=True)
+
+    def _request(self, method: str, endpoint: str, **options: Any) -> requests.Response:
+        url, headers = self.address.rstrip("/") + endpoint, self.client._headers
+        reply = requests.request(method, url, headers=headers, timeout=_SILENCE_SECONDS, **options)
         reply.raise_for_status()
         return reply
 
@@ -145,16 +162,6 @@ class Cluster:
             ) from None
 
 
-def received() -> list[Path]:
-    """In a job, before Ray is connected: the parts of its cargo, which workers are spared."""
-    config = json.loads(os.environ.get(_JOB_CONFIG, "{}"))
-    if not config.get("runtime_env", {}).pop("py_modules", None):
-        raise InputError("This command is for the jobs that `smud submit` starts. Use that.")
-    os.environ[_JOB_CONFIG] = json.dumps(config)
-    parts = {part.parent.name: part for e in sys.path for part in Path(e).glob(f"{_PART}_*/bytes")}
-    return [parts[name] for name in sorted(parts)]
-
-
 def expose(run: str, folder: Path) -> None:
     connect(None)
     context = ray.get_runtime_context()
@@ -171,6 +178,7 @@ def _job(details: Any) -> Job:
     return Job(
         details.submission_id,
         details.metadata["smud_digest"],
+        bool(details.metadata.get("smud_follows")),
         str(details.status.value),
         details.driver_exit_code,
         details.message or "",

@@ -14,6 +14,8 @@ from smud_ray.errors import InputError, RunError
 _log = logging.getLogger("smud_ray")
 
 LOCK = ".lock"
+# In the path of all that Ray has unpacked from a job's --working-dir.
+SNAPSHOT = "working_dir_files"
 
 
 class Files(Protocol):
@@ -82,7 +84,7 @@ class DiskFiles:
     def locked(self) -> Iterator[None]:
         from filelock import FileLock, Timeout  # Readers of a run need not import it.
 
-        if "working_dir_files" in self.root.parts:
+        if SNAPSHOT in self.root.parts:
             _log.warning(
                 "%s lies in the job's working directory, which Ray deletes after the job. To keep "
                 "the run, give --out an absolute path or s3://BUCKET/FOLDER.",

@@ -7,6 +7,7 @@ import json
 import os
 import tarfile
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO, Self
@@ -24,19 +25,20 @@ _MOST_BYTES = 2_000_000_000
 
 @dataclass(frozen=True)
 class Order:
-    """What the head is to do. Paths are those of the laptop.
+    """What the head is to do. Paths are given as their `shipped_name`.
 
     Attributes:
-        data: The observations, if they were sent. If not, the study names a file on the head.
+        sources: The data that were sent, by the study's table. Any others are files on the head.
         out: An object store, or None for the head's disk.
         windows, last: How many windows the laptop has, and the `fingerprint` of the last one.
     """
 
     version: str
     study: str
-    data: str | None
+    sources: dict[str, str]
     seed: int | None
     out: str | None
+    follow: bool
     windows: int
     last: str
 
@@ -47,22 +49,28 @@ class Order:
 
 @dataclass(frozen=True)
 class Cargo:
+    """`sources` are this machine's data, by the study's table. Followed ones need not exist yet."""
+
     study: Path
-    data: Path | None
+    sources: dict[str, Path]
+    all_here: bool
+    follow: bool
     files: dict[Path, Stamp]
 
     @classmethod
-    def of(cls, study: Study) -> Self:
-        belongings, file = Belongings.of(study._model, study._folder), study._observations.file
+    def of(cls, study: Study, *, follow: bool) -> Self:
+        belongings, given = Belongings.of(study._model, study._folder), data_files(study)
         assert study._path
-        if not isinstance(file, str):
+        if "observations" not in given:
             raise study._error(["observations"], "it names no `file`. Give one.")
-        path = belongings.folder / study._path.name
-        given = Path(file).expanduser()
-        data = Path(os.path.normpath(belongings.folder / given))
-        if not data.exists() and not given.is_absolute():
-            raise study._error(["observations", "file"], f"{data} does not exist. Check the path.")
-        named = (*belongings.patterns, glob.escape(str(path)), glob.escape(str(data)))
+        path, sources = belongings.folder / study._path.name, {}
+        for table, file in given.items():
+            source = Path(os.path.normpath(belongings.folder / Path(file).expanduser()))
+            if source.exists() or not Path(file).expanduser().anchor:
+                sources[table] = source
+                if not source.exists() and not follow:
+                    raise study._error([table, "file"], f"{source} does not exist. Check the path.")
+        named = (*belongings.patterns, *(glob.escape(str(p)) for p in (path, *sources.values())))
         files = replace(belongings, patterns=named).survey()
         belongings.require_modest(files)
         if (total := sum(stamp.size for stamp in files.values())) > _MOST_BYTES:
@@ -71,20 +79,38 @@ class Cargo:
                 f"{_MOST_BYTES / 1e9:g} GB. Copy the study to the head with `ray rsync-up`, and "
                 "start it there with `ray job submit -- smud run ...`."
             )
-        return cls(path, data if data.exists() else None, files)
+        return cls(path, sources, len(sources) == len(given), follow, files)
 
     def digest(self, seed: int | None) -> str:
-        """Equal for two submissions if the second has nothing new to run."""
-        named = [(path, stamp[:3]) for path, stamp in self.files.items() if stamp.named]
-        return fingerprint(repr((seed, named, self.data or os.urandom(8))).encode())
+        """Equal for two submissions if the second needs no job of its own."""
+        followed = set(self.sources.values()) if self.follow else set()
+        named = [
+            (path, stamp[:3])
+            for path, stamp in self.files.items()
+            if stamp.named and followed.isdisjoint((path, *path.parents))
+        ]
+        unknown = b"" if self.all_here or self.follow else os.urandom(8)
+        return fingerprint(repr((seed, named, sorted(followed), self.follow, unknown)).encode())
 
     def pack(self, into: BinaryIO, order: Order, run: Files, names: Iterable[str]) -> None:
         with tarfile.open(fileobj=into, mode="w:gz", compresslevel=1, dereference=True) as archive:
             _add(archive, _ORDER, json.dumps(asdict(order)).encode())
             for path in self.files:
-                archive.add(path, beneath(Path(STUDY), path).as_posix(), recursive=False)
+                with suppress(FileNotFoundError):  # A passing file, as a packet before its rename.
+                    archive.add(path, f"{STUDY}/{shipped_name(path)}", recursive=False)
             for name in names:
                 _add(archive, f"{RUN}/{name}", run.read(name))
+
+
+def data_files(study: Study) -> dict[str, str]:
+    """Each `file` of data as the study gives it, by its table."""
+    tables = {table: getattr(study, f"_{table}", None) for table in ("observations", "forcing")}
+    return {name: t.file for name, t in tables.items() if t and isinstance(t.file, str)}
+
+
+def shipped_name(path: Path) -> str:
+    """Where the copy of a file lies under `STUDY`, from any kind of laptop."""
+    return beneath(Path(), path).as_posix()
 
 
 def unpack(source: BinaryIO, folder: Path) -> None:

@@ -7,143 +7,211 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import TextIO
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.runtime.jobs import Cluster, Job, Unreachable
+from smud_ray.runtime.jobs import FORGOTTEN, Cluster, Job
 from smud_ray.store import reader
-from smud_ray.store.files import DiskFiles, MemoryFiles, is_remote
+from smud_ray.store.files import DiskFiles, Files, MemoryFiles, files_at
 from smud_ray.store.writer import require_run_or_nothing
 from smud_ray.study.study import Study
-from smud_ray.submission.cargo import RUN, STUDY, Cargo, Order, fingerprint
+from smud_ray.submission.cargo import RUN, STUDY, Cargo, Order, fingerprint, shipped_name
+from smud_ray.submission.feed import Feeder
+from smud_ray.submission.link import Link
 from smud_ray.submission.mirror import HEAD_FOLDER, Mirror, record_print
 
-_POLL_SECONDS = 1.0
-_OUTAGE_SECONDS = 20.0
+_POLL_SECONDS, _LONGEST_POLL_SECONDS = 1.0, 10.0
 _NOT_FOUND = 127  # the shell's exit status
 _RAYS_OWN = ("Running entrypoint for job", "Runtime env is setting up")
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _AGAIN = "The same command fetches the results, and continues the run."
+_LOST_TOUCH = f"The job may still be running. {_AGAIN}"
 
 
-def submit(
-    study: Study, out: str, seed: int | None, address: str, wait: bool, say: Callable[[str], None]
-) -> bool:
+@dataclass(frozen=True)
+class Request:
+    """The options of `smud submit`. Each new window is written to `lines`, if given, as JSON."""
+
+    out: str
+    seed: int | None
+    wait: bool
+    follow: bool
+    lines: TextIO | None
+
+
+def submit(study: Study, address: str, request: Request, say: Callable[[str], None]) -> bool:
     """Run the study on a cluster, or join the job that already does. True once it is done."""
-    cargo = Cargo.of(study)
-    files = None if is_remote(out) else DiskFiles(Path(out).expanduser())
-    if files:
+    cargo, files = Cargo.of(study, follow=request.follow), files_at(request.out)
+    if local := isinstance(files, DiskFiles):
         require_run_or_nothing(files)
-    cluster = Cluster(address)
-    with files.locked() if files else nullcontext():
-        mirror = Mirror(files, study._folder) if files else None
-        return _Submission(cluster, cargo, out, seed, mirror, say).see_through(wait)
+    link = Link(Cluster(address), say, tireless=request.follow and request.wait)
+    with files.locked() if local else nullcontext():
+        return _Submission(link, study, cargo, files, request).see_through()
 
 
 class _Submission:
-    """With no `mirror`, the head writes to the object store `out`, and nothing comes back."""
+    """With no `mirror`, the head writes to the object store `files`, and nothing comes back."""
 
     def __init__(
-        self,
-        cluster: Cluster,
-        cargo: Cargo,
-        out: str,
-        seed: int | None,
-        mirror: Mirror | None,
-        say: Callable[[str], None],
+        self, link: Link, study: Study, cargo: Cargo, files: Files, request: Request
     ) -> None:
-        self.cluster, self.cargo, self.out, self.seed = cluster, cargo, out, seed
-        self.mirror, self.say = mirror, say
-        self.run = mirror.run if mirror else fingerprint(out.rstrip("/").encode())
+        self.link, self.cluster, self.say = link, link.cluster, link.say
+        self.study, self.cargo, self.files, self.request = study, cargo, files, request
+        self.mirror = Mirror(files, study) if isinstance(files, DiskFiles) else None
+        self.run = self.mirror.run if self.mirror else fingerprint(request.out.rstrip("/").encode())
         self.in_step = False  # whether the head is known to have all that this machine has
+        self.told = reader.count_windows(files) if request.lines else 0
 
-    def see_through(self, wait: bool) -> bool:
-        digest, job = self.cargo.digest(self.seed), self.cluster.latest(self.run)
-        if job and job.running:
-            self.say(f"The job {job.name} is still running.")
-            if job.digest != digest:
-                self.say("What has changed since it started is sent once it has ended.")
-            if not wait:
-                self._patiently(job)
-                return self._leave(job)
+    def see_through(self) -> bool:
+        job = self._due_job()
+        while job and self.request.wait:
             job = self._watch(job)
-            if job.digest == digest:
+            if job.status != FORGOTTEN or not self.request.follow:
                 return self._conclude(job)
-        elif job:
-            self._patiently(job)
+            self.say(f"The cluster no longer knows the job {job.name}. Starting another.")
+            self.cargo, self.in_step = Cargo.of(self.study, follow=True), False
+            job = self._send()
+        return self._leave(job) if job else True
+
+    def _due_job(self) -> Job | None:
+        """The job that does what was asked, started now if need be. None if that is done."""
+        request, job = self.request, self.cluster.latest(self.run)
+        if not job:
+            return self._send()
+        same = job.digest == self.cargo.digest(request.seed)
+        if not job.running:
+            self._look(job)
             if job.status != "SUCCEEDED":
                 self.say(f"The last job, {job.name}, {_fate(job)}. Starting another.")
-            elif job.digest == digest and self.in_step:
-                return True
-        job = self._send(digest)
-        self.say(f"Submitted the job {job.name}.")
-        return self._conclude(self._watch(job)) if wait else self._leave(job)
+            elif same and self.in_step:
+                return None
+            return self._send()
+        self.say(f"The job {job.name} is still running.")
+        if not same and job.follows and (request.wait or request.follow):
+            change = "the study has changed" if request.follow else "this command has no --follow"
+            self.say(f"It follows the data, and {change}. Stopping it, to start another.")
+            self.link.patiently(partial(self.cluster.stop, job), _LOST_TOUCH)
+        elif same or not request.wait:
+            if not same and not job.follows:
+                self.say("What has changed since it started is sent once it has ended.")
+            if not request.wait:
+                self._watch(job, briefly=True)
+            return job
+        else:
+            self.say("What has changed since it started is sent once it has ended.")
+        self._watch(job, feed=False)
+        self.cargo = Cargo.of(self.study, follow=request.follow)
+        return self._send()
 
-    def _send(self, digest: str) -> Job:
+    def _send(self) -> Job:
         files = self.mirror.files if self.mirror else MemoryFiles()
-        windows, data = reader.count_windows(files), self.cargo.data
+        windows = reader.count_windows(files)
         order = Order(
             version=version("smud-ray"),
-            study=self.cargo.study.as_posix(),
-            data=data.as_posix() if data else None,
-            seed=self.seed,
-            out=None if self.mirror else self.out,
+            study=shipped_name(self.cargo.study),
+            sources={table: shipped_name(path) for table, path in self.cargo.sources.items()},
+            seed=self.request.seed,
+            out=None if self.mirror else self.request.out,
+            follow=self.request.follow,
             windows=windows,
             last=record_print(files, windows),
         )
         names = self.mirror.to_continue() if self.mirror and not self.in_step else []
-        # Where the cluster shares this machine's disk, it need not have the environment activated.
-        path = f'PATH="$PATH":{shlex.quote(str(Path(sys.executable).parent))}'
         try:
             with tempfile.TemporaryFile() as archive:
                 self.cargo.pack(archive, order, files, names)
-                archive.seek(0)
-                return self.cluster.start(self.run, digest, f"{path} smud job {self.run}", archive)
+                self.link.post(self.run, STUDY, archive)
         except OSError as error:
             raise RunError(
                 f"Cannot pack the study: {error}. Mend that, and submit again."
             ) from None
+        # Where the cluster shares this machine's disk, it need not have the environment activated.
+        path = f'PATH="$PATH":{shlex.quote(str(Path(sys.executable).parent))}'
+        job = Job.new(self.run, self.cargo.digest(order.seed), order.follow)
+        start = partial(self.cluster.start, job, self.run, f"{path} smud job {self.run}")
+        job = self.link.patiently(start, _AGAIN)
+        self.say(f"Submitted the job {job.name}.")
+        return job
 
-    def _watch(self, job: Job) -> Job:
-        shown = 0
+    def _watch(self, job: Job, *, feed: bool = True, briefly: bool = False) -> Job:
+        """Until the job ends, or `briefly`: in silence, and only until it has all our data.
+
+        The whole log and the run's listing grow for weeks, so they are fetched only once the end
+        of the log has changed. The longer nothing happens, the more seldom that is asked.
+        """
+        sources = self.cargo.sources.values()
+        feed = feed and self.request.follow and job.follows and bool(sources)
+        feeder = Feeder(self.link, self.run, sources) if feed else None
+        shown, seen, stirred, asked = 0, None, time.monotonic(), 0.0
         try:
             while True:
                 began = time.monotonic()
-                job, log = self._patiently(job)
-                lines = log.splitlines()[: log.count("\n") if job.running else None]
-                for line in lines[shown:]:
-                    if not any(words in line for words in _RAYS_OWN):
-                        self.say(self._as_seen_here(line))
-                shown = len(lines)
-                if not job.running:
+                if due := bool(feeder and feeder.due()):
+                    stirred = began
+                if began - asked >= min((began - stirred) / 20, _LONGEST_POLL_SECONDS):
+                    asked = began
+                    step = partial(self._step, job, feeder if due else None)
+                    job, pulse = self.link.patiently(step, _LOST_TOUCH)
+                    if seen != (seen := (job, pulse)):
+                        stirred, (job, log) = began, self._look(job)
+                        shown = shown if briefly else self._show(job, log, shown)
+                if not job.running or (briefly and not (feeder and feeder.due())):
                     return job
-                time.sleep(min(max(_POLL_SECONDS, time.monotonic() - began), 10))
+                time.sleep(min(max(_POLL_SECONDS, time.monotonic() - began), _LONGEST_POLL_SECONDS))
         except KeyboardInterrupt:
             self._leave(job)
             raise
 
-    def _patiently(self, job: Job) -> tuple[Job, str]:
-        """The job and its log, with its finished windows fetched. A short outage is sat out."""
-        deadline = time.monotonic() + _OUTAGE_SECONDS
-        while True:
-            try:
-                job, log = self.cluster.look(job)
-                if self.mirror and job.node:
-                    self.in_step = self.mirror.fetch(self.cluster, job.node)
-                return job, log
-            except Unreachable as error:
-                if time.monotonic() > deadline:
-                    raise RunError(f"{error}\nThe job may still be running. {_AGAIN}") from None
-                time.sleep(_POLL_SECONDS)
+    def _step(self, job: Job, feeder: Feeder | None) -> tuple[Job, str]:
+        job = self.cluster.now(job)
+        if not (job.running and job.node):
+            return job, ""
+        if feeder:
+            feeder.send(job.node)
+        return job, self.cluster.last_lines(job)
 
-    def _as_seen_here(self, line: str) -> str:
+    def _look(self, job: Job) -> tuple[Job, str]:
+        """The job and its log, with its finished windows fetched and told."""
+
+        def look() -> tuple[Job, str]:
+            now = self.cluster.now(job)
+            log = self.cluster.log(now) if now.node else ""
+            if self.mirror and now.node:
+                self.in_step = self.mirror.fetch(self.cluster, now.node)
+            return now, log
+
+        try:
+            return self.link.patiently(look, _LOST_TOUCH)
+        finally:  # Also after Ctrl-C, since the next command tells only of later windows.
+            self._tell()
+
+    def _tell(self) -> None:
+        if self.request.lines:
+            from smud_ray.following import tell, unbroken
+
+            for window in range(self.told + 1, reader.count_windows(self.files) + 1):
+                with unbroken():
+                    tell(self.request.lines, reader.read_record(self.files, window))
+                    self.told = window
+
+    def _show(self, job: Job, log: str, shown: int) -> int:
+        """Print the log's whole lines after the first `shown`, with this machine's paths."""
         there = rf"[^\s\"']*/{HEAD_FOLDER}/{self.run}/"
-        line = re.sub(there + STUDY, "", _COLOURS.sub("", line))
-        return re.sub(there + RUN, lambda _: f"{self.out} (on the head)", line)
+        lines = log.splitlines()[: log.count("\n") if job.running else None]
+        for line in lines[shown:]:
+            if not any(words in line for words in _RAYS_OWN):
+                here = re.sub(there + STUDY, "", _COLOURS.sub("", line))
+                self.say(re.sub(there + RUN, lambda _: f"{self.request.out} (on the head)", here))
+        return len(lines)
 
     def _leave(self, job: Job) -> bool:
-        later = _AGAIN if self.mirror else f"`smud show {self.out}` prints its results."
+        later = _AGAIN if self.mirror else f"`smud show {self.request.out}` prints its results."
+        if job.follows and self.cargo.sources:
+            later = f"It gets new data only while `smud submit --follow` runs. {later}"
         stop = f"ray job stop {job.name} --address {self.cluster.address}"
         self.say(f"It goes on without this machine. {later} To stop it:\n  {stop}")
         return False
@@ -164,6 +232,8 @@ class _Submission:
 def _fate(job: Job) -> str:
     if job.status == "STOPPED":
         return "was stopped"
+    if job.status == FORGOTTEN:
+        return "is no longer known to the cluster, whose head may have been restarted"
     if job.exit_code is None:
         return f"failed ({job.message.strip().rpartition(chr(10))[2][:300]})"
     return f"failed with exit status {job.exit_code}"

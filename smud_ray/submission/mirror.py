@@ -6,14 +6,14 @@ import uuid
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files
 from smud_ray.store.manifest import relative_path
 from smud_ray.store.reader import CHECKPOINTS, MANIFEST, WINDOWS, numbered
-from smud_ray.submission.cargo import fingerprint
+from smud_ray.study.study import Study
+from smud_ray.submission.cargo import data_files, fingerprint
 
 if TYPE_CHECKING:
     from smud_ray.runtime.jobs import Cluster
@@ -28,8 +28,8 @@ Read = Callable[[str], Iterable[bytes]]
 class Mirror:
     """The caller holds the folder's lock. `run` names the run on the cluster."""
 
-    def __init__(self, files: DiskFiles, study_folder: Path) -> None:
-        self.files, self.study_folder = files, study_folder
+    def __init__(self, files: DiskFiles, study: Study) -> None:
+        self.files, self.study = files, study
         try:
             self.run = fingerprint(files.read(_IDENTITY))
         except FileNotFoundError:
@@ -59,14 +59,19 @@ class Mirror:
         if there and not (self.files.root / checkpoint).is_file():
             self._write(checkpoint, read(checkpoint))  # First, since the head soon removes it.
         if there > have:
-            self._fetch_windows(read, cluster.names(node, self.run, "*/[0-9]*"), have, there)
+            # After weeks, a listing of all windows' files would be far larger than the new ones.
+            pattern = f"*/{there:06d}.*" if there == have + 1 else "*/[0-9]*"
+            self._fetch_windows(read, cluster.names(node, self.run, pattern), have, there)
         return True
 
     def _fetch_manifest(self, read: Read) -> None:
         """Its study is the one on this machine, so that `smud forecast` works here."""
         manifest = json.loads(b"".join(read(MANIFEST)))
-        manifest["folder"] = str(self.study_folder)
-        manifest["relative_folder"] = relative_path(self.study_folder, self.files.root)
+        manifest["folder"] = str(self.study._folder)
+        manifest["relative_folder"] = relative_path(self.study._folder, self.files.root)
+        for table, file in data_files(self.study).items():
+            if table in manifest["study"]:
+                manifest["study"][table]["file"] = file
         content = json.dumps(manifest, indent=1).encode()
         with suppress(FileNotFoundError):
             if self.files.read(MANIFEST) == content:

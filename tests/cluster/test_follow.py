@@ -122,6 +122,12 @@ def test_that_a_folder_of_packets_gives_the_numbers_of_one_file(tmp_path, monkey
     assert numbers(study) == expected
 
 
+@pytest.mark.parametrize("folder", ["working_dir_files/_ray_pkg_1", "live"])
+def test_that_following_a_ray_jobs_snapshot_draws_a_warning(tmp_path, monkeypatch, caplog, folder):
+    follow_steps(decay.write_study(tmp_path / folder, count=1), tmp_path / "run", [], monkeypatch)
+    assert ("smud submit --follow" in caplog.text) == (folder != "live")
+
+
 def test_that_a_late_row_is_reported_and_not_used(tmp_path, monkeypatch, caplog):
     study = decay.write_study(tmp_path)
     expected = numbers(study)

@@ -1,6 +1,7 @@
 """`smud submit` to a head on one test host. `slow_ray_up.py` does it across several."""
 
 import json
+import os
 
 import decay
 import pytest
@@ -17,8 +18,22 @@ SUBMIT = f"smud submit decay/study.toml --out run --address {URL} --json"
 def host(tmp_path_factory):
     with Network(tmp_path_factory.mktemp("hosts")) as network:
         made = network.host("head", 10)
-        start_head(made, "--num-cpus=1")
+        # Ray keeps a package that was asked about for ten minutes. Here it is one second.
+        start_head(made, "--num-cpus=1", "RAY_RUNTIME_ENV_TEMPORARY_REFERENCE_EXPIRATION_S=1")
         yield made
+
+
+@pytest.fixture(scope="module")
+def tunnel(host):
+    return host.relay(8266, 8265)
+
+
+def through_tunnel(folder, options):
+    """`smud submit`, which takes 3 s of silence for a break, and sends parts of 200 kB."""
+    hurry = "jobs._SILENCE_SECONDS, letters.PART_BYTES = 3, 200_000"
+    program = f"from smud_ray.runtime import jobs, letters; from smud_ray import cli; {hurry}"
+    place = f"{folder} --out {folder}-run --address http://127.0.0.1:8266"
+    return f"python -c '{program}; cli.main()' submit {place} {options}"
 
 
 def jobs(host):
@@ -64,3 +79,65 @@ def test_that_bad_input_on_the_head_is_told_with_the_laptops_paths(host):
     assert f"{HOME}/bad/data.csv" in refused
     assert "smud-runs" not in refused
     assert "Traceback" not in refused
+
+
+def test_that_a_study_arrives_over_a_slow_link_that_breaks(host, tunnel):
+    study, log = decay.write_study(host.home / "heavy", count=3), host.home / "heavy.log"
+    study.with_name("mesh.bin").write_bytes(mesh := os.urandom(1_500_000))
+    tunnel(250_000)  # 2 Mbit/s
+    process = host.start(through_tunnel("heavy", ""), log.name)
+    wait_until(lambda: "Sent 0.2 of 1.5 MB" in log.read_text(), "the first part", 60)
+    tunnel("refuse")
+    wait_until(lambda: "Trying again" in log.read_text(), "word of the break", 60)
+    tunnel(250_000)
+    assert process.wait(120) == 0, log.read_text()
+    tunnel()
+    assert [copy.read_bytes() for copy in host.home.glob("smud-runs/**/mesh.bin")] == [mesh]
+    assert smud.open_run(host.home / "heavy-run").to_dict() == numbers(study)
+
+
+def test_that_a_followed_file_is_sent_as_it_grows_and_each_window_comes_back(host, tunnel):
+    study = decay.write_study(host.home / "live")
+    decay.edit(study, "window = 3", "window = 3\nend = 12")
+    expected, data = numbers(study), study.with_name("data.csv")
+    lines, log = host.home / "lines", host.home / "live.log"
+    command, before = through_tunnel("live", "--follow --json >> lines"), len(jobs(host))
+
+    def grow(rows, windows):
+        data.write_text(decay.rows(rows))
+        wait_until(lambda: lines.read_text().count("\n") == windows, f"window {windows}", 90)
+
+    data.unlink()
+    lines.touch()
+    process = host.start(command, log.name)
+    wait_until(lambda: "does not exist" in log.read_text(), "the job to wait for the file", 90)
+    grow(4, 1)
+    tunnel("refuse")
+    data.write_text(decay.rows(7))
+    wait_until(lambda: "Trying again." in log.read_text(), "word of the break", 60)
+    tunnel()
+    grow(7, 2)
+    host.processes("submit live")[-1].terminate()
+    assert process.wait(60) == 0
+    assert "gets new data only while" in log.read_text()
+
+    data.write_text(decay.rows(12))
+    assert "still running" in host.run(command, seconds=120).stderr
+    told = [json.loads(line) for line in lines.read_text().splitlines()]
+    assert [window.pop("changes") for window in told] == [[]] * 4
+    assert told == expected["windows"]
+    assert smud.open_run(host.home / "live-run").to_dict() == expected
+    assert len(jobs(host)) == before + 1
+
+
+def test_that_a_plain_submission_takes_over_from_one_that_follows(host):
+    study = decay.write_study(host.home / "left", count=5)
+    data = study.with_name("data.csv").rename(host.home / "elsewhere.csv")
+    expected = numbers(decay.write_study(host.home / "whole", count=5))
+    decay.edit(study, "data.csv", f"{HOME}/{data.name}")
+    command = f"smud submit left --out left-run --address {URL} --json"
+    host.run(f"{command} --follow --no-wait")
+    ended = host.run(command)
+    assert "Stopping it" in ended.stderr
+    assert json.loads(ended.stdout) == expected
+    assert "smud-runs" not in (host.home / "left-run/run.json").read_text()
