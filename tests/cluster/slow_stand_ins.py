@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import decay
 from cluster.heads import URL, start_head
 from cluster.hosts import HOME, ROOT, Network, wait_until
 from cluster.moto_server import serve_moto
@@ -75,8 +76,9 @@ def test_that_the_slurm_script_starts_two_nodes_and_runs_on_both(tmp_path):
         host = network.host("head", 10)
         expected = numbers(write_study(host.home / "decay", HOME))
         shutil.copy(ROOT / "docs/clusters/slurm.sh", host.home)
-        with (host.disk / "hosts").open("a") as names:
-            names.write(f"{host.address} other\n")
+        (host.disk / "hosts").write_text(
+            f"127.0.0.1 localhost\n127.0.1.1 head\n{host.address} other\n"
+        )
         tools = {"srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"', "scontrol": "echo $3"}
         for name, body in tools.items():
             (host.home / name).write_text(f"#!/bin/bash\n{body}\n")
@@ -87,4 +89,21 @@ def test_that_the_slurm_script_starts_two_nodes_and_runs_on_both(tmp_path):
         wait_until(lambda: len(held(host.home)) == 2 or job.poll(), "a run on each node")
         set_gate(host.home, None)
         assert job.wait(300) == 0, (host.home / "job.log").read_text()
+        assert "All 2 nodes have joined" in (host.home / "job.log").read_text()
         assert json.loads(host.run("smud show run --json").stdout) == expected
+
+
+def test_that_a_plain_submission_takes_over_from_one_that_follows(tmp_path):
+    with Network(tmp_path) as network:
+        host = network.host("head", 10)
+        start_head(host, "--num-cpus=1")
+        study = decay.write_study(host.home / "left", count=5)
+        data = study.with_name("data.csv").rename(host.home / "elsewhere.csv")
+        expected = numbers(decay.write_study(host.home / "whole", count=5))
+        decay.edit(study, "data.csv", f"{HOME}/{data.name}")
+        command = f"smud submit left --out left-run --address {URL} --json"
+        host.run(f"{command} --follow --no-wait")
+        ended = host.run(command)
+        assert "Stopping it" in ended.stderr
+        assert json.loads(ended.stdout) == expected
+        assert "smud-runs" not in (host.home / "left-run/run.json").read_text()

@@ -1,6 +1,5 @@
 import json
 import re
-import subprocess
 import tomllib
 from pathlib import Path
 
@@ -66,7 +65,3 @@ def test_that_every_node_gets_this_checkout_with_dolfinx():
     assert {"heat", "netcdf"} <= project["optional-dependencies"].keys()
     for node in ("head", "worker"):
         assert "smud-ray[heat,netcdf]" in AWS[f"{node}_setup_commands"][0]
-
-
-def test_that_the_slurm_script_parses():
-    assert subprocess.run(["bash", "-n", ROOT / "docs/clusters/slurm.sh"]).returncode == 0

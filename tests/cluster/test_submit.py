@@ -128,16 +128,3 @@ def test_that_a_followed_file_is_sent_as_it_grows_and_each_window_comes_back(hos
     assert told == expected["windows"]
     assert smud.open_run(host.home / "live-run").to_dict() == expected
     assert len(jobs(host)) == before + 1
-
-
-def test_that_a_plain_submission_takes_over_from_one_that_follows(host):
-    study = decay.write_study(host.home / "left", count=5)
-    data = study.with_name("data.csv").rename(host.home / "elsewhere.csv")
-    expected = numbers(decay.write_study(host.home / "whole", count=5))
-    decay.edit(study, "data.csv", f"{HOME}/{data.name}")
-    command = f"smud submit left --out left-run --address {URL} --json"
-    host.run(f"{command} --follow --no-wait")
-    ended = host.run(command)
-    assert "Stopping it" in ended.stderr
-    assert json.loads(ended.stdout) == expected
-    assert "smud-runs" not in (host.home / "left-run/run.json").read_text()
