@@ -1,5 +1,6 @@
 """For tests that need more than Python: they skip without it, but in CI they fail."""
 
+import importlib.util
 import os
 import shutil
 import sys
@@ -11,7 +12,7 @@ def lacking(reason):
     """`reason` says what is missing, and how to get it."""
     if os.environ.get("CI"):
         pytest.fail(reason, pytrace=False)
-    pytest.skip(reason, allow_module_level=True)
+    pytest.skip(reason)
 
 
 def need(program, cure):
@@ -25,4 +26,10 @@ def need_compiler():
 
 def need_linux():
     if sys.platform != "linux":
-        pytest.skip("this test reads what only Linux tells")
+        pytest.skip("only Linux can do what this test checks")
+
+
+def need_dolfinx():
+    if not any(map(importlib.util.find_spec, ("dolfinx_solver", "dolfinx"))):
+        lacking("DOLFINx is absent: models/heat/README.md says how to get it")
+    need_compiler()  # It compiles its forms.

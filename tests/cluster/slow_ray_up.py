@@ -11,6 +11,7 @@ from cluster.heads import URL, ask, nodes
 from cluster.hosts import HOME, Network, wait_until
 from cluster.machines import CONFIG, Machines
 from cluster.studies import held, numbers, set_gate, write_command_study, write_study
+from needs import need
 
 import smud_ray as smud
 from smud_ray.store.files import DiskFiles
@@ -19,6 +20,8 @@ from smud_ray.store.reader import count_windows
 
 @pytest.fixture(scope="module")
 def machines(tmp_path_factory):
+    need("/usr/sbin/sshd", "apt install openssh-server")
+    need("rsync", "apt install rsync")
     with Network(tmp_path_factory.mktemp("hosts")) as network:
         made = Machines(network)
         made.up()
@@ -90,7 +93,7 @@ def test_that_a_hot_starting_command_gives_the_numbers_of_a_laptop(machines):
     laptop.run("smud init tank --from tank")
     study = laptop.home / "tank/study.toml"
     study.write_text(study.read_text().partition("[method]")[0] + "\n[method]\nmembers = 100\n")
-    # More than one package of the Jobs API holds.
+    # More than the Jobs API takes in one request.
     (laptop.home / "tank/mesh.bin").write_bytes(mesh := os.urandom(110_000_000))
     assert submit(machines, "command", "tank") == numbers(study)
     copies = [c for w in machines.workers for c in w.disk.glob("ray/session_2*/smud/**/mesh.bin")]

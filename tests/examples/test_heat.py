@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from decay import command
+from needs import need_dolfinx
 
 import smud_ray as smud
 
-pytestmark = pytest.mark.skipif(
-    not any(map(importlib.util.find_spec, ("dolfinx_solver", "dolfinx"))),
-    reason="DOLFINx is absent; models/heat/README.md says how to get it",
-)
-
 XI = np.linspace(-2, 2, 10)
 TIMES = np.arange(1, 11) / 20
+
+
+@pytest.fixture(scope="module", autouse=True)
+def dolfinx():
+    need_dolfinx()
 
 
 @pytest.fixture(scope="module")

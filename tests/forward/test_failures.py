@@ -9,6 +9,7 @@ import time
 import numpy as np
 import psutil
 import pytest
+from needs import need_linux
 
 import smud_ray
 from smud_ray.errors import RunError
@@ -57,6 +58,7 @@ def test_that_an_unruly_program_on_ray_gives_the_estimate_and_leaves_no_process(
 
 
 def test_that_a_timeout_ends_children_in_other_groups_and_sessions(program, run_members, tmp_path):
+    need_linux()
     body = f"""
         import subprocess, time
         for away in ({{"process_group": 0}}, {{"start_new_session": True}}):

@@ -2,6 +2,7 @@ import nbformat
 import pytest
 from manual.pages import ROOT
 from nbclient import NotebookClient
+from needs import need_dolfinx
 
 SMALL = {
     "seirs": "DAYS = 42",
@@ -12,6 +13,8 @@ SMALL = {
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_that_a_notebook_is_stored_clean_and_runs_at_a_small_size(path, tmp_path, monkeypatch):
+    if path.stem == "heat":
+        need_dolfinx()
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert not any(cell.outputs or cell.execution_count for cell in code)

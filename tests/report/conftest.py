@@ -1,6 +1,7 @@
 import shutil
 
 import pytest
+from needs import lacking
 from playwright.sync_api import sync_playwright
 from report import runs
 
@@ -22,7 +23,7 @@ def visit():
     program = next(filter(None, map(shutil.which, names)), None)
     with sync_playwright() as playwright:
         if not program and not shutil.which(playwright.chromium.executable_path):
-            pytest.fail("Install Chromium, or run `.venv/bin/playwright install chromium`.")
+            lacking("no Chromium: install it, or run `.venv/bin/playwright install chromium`")
         browser = playwright.chromium.launch(executable_path=program, args=QUIET)
         page, events = browser.new_page(), []
         page.on("console", lambda message: events.append(message.text))

@@ -2,6 +2,7 @@
 
 import pytest
 from decay import command
+from needs import need_dolfinx
 from report import runs
 
 import smud_ray as smud
@@ -65,6 +66,7 @@ def test_that_every_figure_is_drawn_with_no_error_and_no_request(run, request, v
 
 
 def test_that_the_heat_demo_shows_the_truth_and_the_three_fields(visit, tmp_path, capsys):
+    need_dolfinx()
     status, printed, _ = command(capsys, "demo", "heat", "--out", tmp_path, "--address", "inline")
     assert status == 0
     assert str(tmp_path / "report.html") in printed

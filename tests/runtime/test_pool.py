@@ -7,6 +7,7 @@ import psutil
 import pytest
 import ray
 from decay import write_study
+from needs import need_linux
 
 import smud_ray as smud
 from smud_ray.assimilation import Assimilation
@@ -52,6 +53,8 @@ def test_that_a_batched_model_gives_the_numbers_of_inline(shared_ray):
 
 
 def test_that_a_diagnostic_reads_the_shared_outputs_without_a_copy(shared_ray, tmp_path):
+    need_linux()
+
     def where_it_lies(outputs):
         first = outputs.ctypes.data
         for region in psutil.Process().memory_maps(grouped=False):
