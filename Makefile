@@ -34,7 +34,7 @@ test-autoscaler: setup
 	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py
 
 # All of these take about an hour on two cores. To pick: make bench BENCH="kernels overhead"
-BENCH ?= model_runs kernels overhead scaling reading limits accuracy stored $(if $(DATA),adcirc)
+BENCH ?= model_runs kernels overhead scaling reading limits endurance accuracy stored $(if $(DATA),adcirc)
 
 bench: setup
 	@for name in $(BENCH); do \
