@@ -11,14 +11,16 @@ import pandas as pd
 from smud_ray.arrays import Floats
 from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
-from smud_ray.forecasting import model_times
+from smud_ray.forecasting import Source, model_times
 from smud_ray.forward.setup import Setup
 from smud_ray.result import Result
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.host import open_host
 from smud_ray.study.clock import Clock
+from smud_ray.study.forcing import ForcingFeed, require
 from smud_ray.study.packets import blank_packet, output_names
 from smud_ray.study.study import Study, as_study
+from smud_ray.study.timeline import Timeline
 
 
 def run(
@@ -51,12 +53,14 @@ def simulate(
     values: pd.DataFrame,
     times: Iterable[Any],
     address: str | None = None,
+    forcing: Source | None = None,
 ) -> dict[str, Floats]:
     """Run the study's model from time 0 for each row of `values`, with no estimation.
 
     Args:
         values: A row for each of k members, and a column for each parameter.
         times: T model times or dates.
+        forcing: A DataFrame or a file, in place of the one that `[forcing]` names.
 
     Returns:
         Each output as (k, T) or (k, T, sensors), in order of time; NaN for a member that failed.
@@ -65,11 +69,18 @@ def simulate(
     values, names = pd.DataFrame(values), list(setup.prior.names)
     if missing := [name for name in names if name not in values.columns]:
         raise InputError(f"`values` has no column {missing[0]!r}. Give one for each parameter.")
-    wanted = model_times(times, Clock.of(setup.study._observations), 0.0)
-    channels = setup.all_channels(wanted)
+    settings = setup.study._observations
+    after = np.nextafter(0, -1) if settings.include_start else 0.0
+    wanted, timeline = model_times(times, Clock.of(settings), after), Timeline()
+    feed = ForcingFeed.of(setup.study)
+    if feed := feed if forcing is None else require(feed):
+        feed.read(forcing)
+        timeline = Timeline(feed.until(wanted[-1], "the simulation"))
+        feed.review_steps(wanted[-1])
+    channels = setup.all_channels(wanted, timeline.forcing)
     packet = blank_packet(channels, 1, 0.0, wanted, np.zeros((len(channels), 2)))
     with closing(open_host(Plan.of(setup, channels, 0), None, address)) as host:
-        flat = host.begin("simulate", values[names].to_numpy(dtype=float), packet)(None)
+        flat = host.begin("simulate", values[names].to_numpy(dtype=float), packet, timeline)(None)
     table = flat.reshape(len(values), len(wanted), len(channels))
     outputs = {}
     for name in output_names(channels):

@@ -4,26 +4,25 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import fields
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from smud_ray.errors import InputError, TooManyFailures
+from smud_ray.feed import Feed
 from smud_ray.forward.setup import Setup
 from smud_ray.intake import data_label, no_data, observe, packets_of
 from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan, Step, Watcher
 from smud_ray.runtime.host import INLINE, Host
 from smud_ray.store.files import DiskFiles, files_at
-from smud_ray.store.tables import read_readings
+from smud_ray.store.timelines import write_timeline
 from smud_ray.store.writer import RunWriter, require_run_or_nothing
 from smud_ray.study.channels import channels_of
 from smud_ray.study.clock import Clock
 from smud_ray.study.observations import Observations, Rows, open_rows
-from smud_ray.study.packets import Channel, Packet, Readings
-from smud_ray.study.revisions import late_readings, when
+from smud_ray.study.packets import Channel, Packet
 from smud_ray.study.study import Study
 from smud_ray.study.windows import last_time_is_full
 
@@ -32,7 +31,6 @@ _log = logging.getLogger("smud_ray")
 # Up to this size, a window's outputs are written while the next window already runs.
 _OVERLAP_BYTES = 50_000_000
 _SLOW_SECONDS = 10.0
-_COLUMNS = [field.name for field in fields(Readings)]
 
 
 class Assimilation:
@@ -55,13 +53,14 @@ class Assimilation:
         self.ended = False  # whether the data have reached the study's `end`
         self._advancing = False  # Until then, nothing is written.
         self._warned: set[str] = set()
-        self._used: tuple[int, Readings] | None = None
         require_run_or_nothing(self.files)
         failed = self.files.root / "failed" if isinstance(self.files, DiskFiles) else None
         self.setup = Setup(study, failed)
         with ExitStack() as unless_refused:
             unless_refused.enter_context(self.files.locked())
             self.writer = RunWriter(self.files, study, None if seed is None else int(seed))
+            self.feed = Feed(study, self.files, self.writer.position.windows, self._warn)
+            self.setup.forcing = self.feed.forcing
             self._cleanup = unless_refused.pop_all()
 
     def __enter__(self) -> Self:
@@ -83,31 +82,41 @@ class Assimilation:
     def read(
         self, source: Any = None, *, growing: bool = False
     ) -> tuple[Rows, Observations | None]:
-        """The study's file, or `source`. There are no observations while it has no rows."""
+        """The study's file, or `source`. There are no observations while it has no rows.
+
+        Any forcing is read first, since the model is tried on it.
+        """
         study = self.study
         rows = open_rows(study._observations, study._folder, study._limits, source, growing=growing)
         if not len(rows.times):
             return rows, None
         channels = self._channels(rows)
         observed = observe(self.setup, rows, channels)
-        self.writer.channels, self.writer.warnings = channels, []
+        if len(observed.readings):  # Until then, the model has not been tried.
+            self.writer.channels = channels
+        self.feed.note_blanks(rows, observed, self.writer.position)
         for warning in observed.warnings:
             self._warn(warning)
         return rows, observed
 
     def pending(self, *, growing: bool = False) -> list[Packet]:
         """The packets in the study's file that this run has not had yet."""
+        position, self.writer.warnings = self.writer.position, []
+        if self.feed.forcing:
+            self.feed.forcing.read(None, position, growing=growing)
         rows, observed = self.read(growing=growing)
-        position = self.writer.position
+        if observed is not None:
+            observed = self.feed.merge(rows, observed, self.writer.channels, position)
         if observed is None or not len(observed.readings):
             if growing:
                 return []
             raise no_data(self.study, data_label(self.study))
-        if position.windows:
-            self._compare(observed.readings)
         reached = rows.times[-1] >= self.clock.last and last_time_is_full(observed.readings)
-        self.ended = rows.ended or reached
-        return packets_of(self.study, rows, observed, position, final=self.ended or not growing)
+        ended = rows.ended or reached
+        packets = packets_of(self.study, rows, observed, position, final=ended or not growing)
+        ready = self.feed.driven(packets, waiting=growing)
+        self.ended = ended and len(ready) == len(packets)
+        return ready
 
     def advance(
         self, packets: Sequence[Packet], watcher: Watcher | None = None
@@ -118,13 +127,14 @@ class Assimilation:
         wait: Callable[[Watcher | None], Step] | None = None
         for packet, following in zip(packets, [*packets[1:], None], strict=False):
             try:
-                step = (wait or self.host.begin("step", packet))(watcher)
+                step = (wait or self._begin(packet))(watcher)
             except TooManyFailures as error:
                 self.writer.note_stop(error)
                 raise
             small = step.update.predicted.outputs.nbytes < _OVERLAP_BYTES
-            wait = self.host.begin("step", following) if following and small else None
+            wait = self._begin(following) if following and small else None
             try:
+                write_timeline(self.files, self.study, packet, self.feed.timeline(packet))
                 record = self.writer.commit(step, packet, self.setup.prior.names)
             except BaseException:  # The coordinator is now ahead of the folder.
                 self.__dict__.pop("host").close()
@@ -132,6 +142,10 @@ class Assimilation:
             self._advise(step)
             del step
             yield record
+
+    def _begin(self, packet: Packet) -> Callable[[Watcher | None], Step]:
+        timeline = self.feed.timeline(packet)
+        return self.host.begin("step", packet, timeline)
 
     def _channels(self, rows: Rows) -> tuple[Channel, ...]:
         named, used = channels_of(self.study._observations), self.writer.channels
@@ -150,22 +164,6 @@ class Assimilation:
             )
         return named or used
 
-    def _compare(self, readings: Readings) -> None:
-        channels, windows = self.writer.channels, self.writer.position.windows
-        # A followed file is compared at each change, and each window is read back only once.
-        known, used = self._used or (0, readings[:0])
-        if known < windows:
-            new = read_readings(self.files, range(known + 1, windows + 1), channels)
-            used = Readings(*(np.append(getattr(used, k), getattr(new, k)) for k in _COLUMNS))
-            self._used = windows, used
-        late = late_readings(used, readings, channels, self.clock, data_label(self.study))
-        if len(late):
-            self._warn(
-                f"{data_label(self.study)}: {len(late)} late reading(s), from "
-                f"{when(late.time[0], self.clock)} on, came after their windows were closed, and "
-                "are not used. To use them, choose a new --out."
-            )
-
     def _advise(self, step: Step) -> None:
         """A batched model's groups are fixed, so a slow one can leave all but one CPU idle."""
         model = self.setup.settings
@@ -178,7 +176,8 @@ class Assimilation:
             )
 
     def _warn(self, message: str) -> None:
-        self.writer.warnings.append(message)
+        if message not in self.writer.warnings:
+            self.writer.warnings.append(message)
         self._say_once(message)
 
     def _say_once(self, message: str) -> None:

@@ -195,12 +195,15 @@ def forecast(
         float | None, typer.Option(min=1e-300, help="In model time; that of the data unless given.")
     ] = None,
     address: Address = None,
+    forcing: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Other forcing for the times to come.")
+    ] = None,
 ) -> None:
     """Print the forecast, with 90% intervals, as CSV."""
     from smud_ray.forecasting import forecast_run
     from smud_ray.store.files import files_at
 
-    table = forecast_run(files_at(folder), until, step, address)
+    table = forecast_run(files_at(folder), until, step, address, forcing)
     for column in table.columns.intersection(["output", "column"]):
         table[column] = table[column].map(cell_text)
     table.to_csv(sys.stdout, index=False)

@@ -9,11 +9,12 @@ import pandas as pd
 
 from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
-from smud_ray.forecasting import forecast, model_times
+from smud_ray.forecasting import Source, forecast, model_times
 from smud_ray.intake import no_data
 from smud_ray.result import Result
 from smud_ray.store.reader import window_entry
 from smud_ray.study.channels import channels_of
+from smud_ray.study.forcing import require
 from smud_ray.study.revisions import when
 from smud_ray.study.study import Study, as_study
 from smud_ray.study.windows import cut
@@ -39,6 +40,7 @@ class Estimator:
     ) -> None:
         self._run = Assimilation(as_study(study), out, seed, address)
         self._closed = False
+        self._reads_forcing = True  # from the study's file, until some is handed in
 
     def __enter__(self) -> Self:
         return self
@@ -58,26 +60,41 @@ class Estimator:
             self._run.writer.start()
         return Result(self._run.files)
 
-    def assimilate(self, packet: pd.DataFrame) -> dict[str, Any]:
-        """Take new rows as one window, and return that window's entry in the summary."""
+    def assimilate(self, packet: pd.DataFrame, forcing: Source | None = None) -> dict[str, Any]:
+        """Take new rows as one window, and return that window's entry in the summary.
+
+        Args:
+            forcing: More rows of forcing, with the columns that `[forcing]` names. Without it,
+                they come from the packet, from earlier calls, or from the study's file.
+        """
         run = self._open()
         if not isinstance(packet, pd.DataFrame):
             raise InputError(f"A packet is a DataFrame of new rows, not {type(packet).__name__}.")
+        position, run.writer.warnings = run.writer.position, []
+        if feed := run.feed.forcing if forcing is None else require(run.feed.forcing):
+            forcing = packet if forcing is None and feed.is_in(packet) else forcing
+            self._reads_forcing &= forcing is None
+            if forcing is not None or (self._reads_forcing and feed.has_file):
+                feed.read(forcing, position)
         rows, observed = run.read(packet)
-        position = run.writer.position
         if observed is None or not len(observed.readings):
             raise no_data(run.study, "The packet")
-        if (first := observed.readings.time[0]) <= position.time:
+        if (first := observed.readings.time[0]) <= position.time and position.windows:
             raise InputError(
                 f"The packet has a row at {when(first, run.clock)}, but data up to "
                 f"{when(position.time, run.clock)} are already in. Pass only later rows."
             )
         packets = cut(observed.readings, None, run.study._limits, position, float(rows.times[-1]))
+        if feed:
+            feed.review_steps(packets[0].times[-1])
         [record] = run.advance(packets)
         return window_entry(record)
 
-    def forecast(self, times: Iterable[Any]) -> pd.DataFrame:
+    def forecast(self, times: Iterable[Any], forcing: Source | None = None) -> pd.DataFrame:
         """What readings at later model times or dates would show. The estimate is not changed.
+
+        Args:
+            forcing: Other forcing for the times to come, for this forecast alone.
 
         Returns:
             A row for each time and output: `time`, `output`, `mean`, `low` and `high`.
@@ -85,14 +102,16 @@ class Estimator:
         run = self._open()
         writer = run.writer
         wanted = model_times(times, run.clock, writer.position.time)
+        timeline = run.feed.ahead(wanted[-1], writer.position, forcing, reread=self._reads_forcing)
+        rest = writer.position, wanted, timeline
         if writer.channels:
-            return forecast(
-                run.host, run.files, run.study, writer.channels, writer.position, wanted
-            )
+            return forecast(run.host, run.files, run.study, writer.channels, *rest)
         # Before the first packet, nothing says which outputs will be observed.
-        channels = channels_of(run.study._observations) or run.setup.all_channels(wanted)
+        channels = channels_of(run.study._observations) or run.setup.all_channels(
+            wanted, timeline.forcing
+        )
         with closing(run.open_host(channels)) as host:
-            return forecast(host, run.files, run.study, channels, writer.position, wanted)
+            return forecast(host, run.files, run.study, channels, *rest)
 
     def _open(self) -> Assimilation:
         if self._closed:

@@ -1,4 +1,4 @@
-"""Live data: watches the study's file, or its folder of packets, for complete windows."""
+"""Live data: watches the study's files, or their folders of packets, for complete windows."""
 
 import json
 import logging
@@ -97,20 +97,22 @@ def arrivals(assimilation: Assimilation) -> Iterator[list[Packet]]:
     study = assimilation.study
     if not isinstance(study._observations.file, str):
         raise study._error(["observations"], "it names no `file` to follow. Give one.")
-    source = study._folder / Path(study._observations.file).expanduser()
-    seen: Look | None = frozenset()
+    files = study._observations.file, study._forcing and study._forcing.file
+    sources = [study._folder / Path(file).expanduser() for file in files if isinstance(file, str)]
+    seen: list[Look | None] = [frozenset()] * len(sources)
     fault: InputError | None = None
     changed = sound = read = time.monotonic()
     doubt = ""
     while True:
-        now, moment, pause = _look(source), time.monotonic(), _POLL_SECONDS
+        now, moment, pause = list(map(_look, sources)), time.monotonic(), _POLL_SECONDS
         # Packets behind a half-written one are held back only until that has come to rest.
         rested = read <= changed + _STILL_SECONDS < moment
+        for source, look, before in zip(sources, now, seen, strict=True):
+            if look is None and before is not None:
+                _log.warning("%s does not exist. Waiting for it.", source)
         if fresh := now != seen:
             seen, changed, fault = now, moment, None
-        if fresh and now is None:
-            _log.warning("%s does not exist. Waiting for it.", source)
-        if now and (fresh or (rested and source.is_dir())):
+        if all(now) and (fresh or (rested and any(map(Path.is_dir, sources)))):
             read, fault = moment, None
             try:
                 packets = assimilation.pending(growing=True)

@@ -1,6 +1,8 @@
 """Forecasts from the last finished window."""
 
+import logging
 import math
+import os
 from collections.abc import Iterable
 from contextlib import closing
 from typing import Any
@@ -10,6 +12,7 @@ import pandas as pd
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, RunError, TooManyFailures
+from smud_ray.feed import Feed
 from smud_ray.forward.setup import Setup
 from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan
@@ -23,7 +26,12 @@ from smud_ray.study.observation_settings import RelativeNoise
 from smud_ray.study.packets import Channel, blank_packet, output_names
 from smud_ray.study.revisions import when
 from smud_ray.study.study import Study
+from smud_ray.study.timeline import Timeline
 from smud_ray.study.windows import Position
+
+_log = logging.getLogger("smud_ray")
+
+Source = pd.DataFrame | str | os.PathLike[str]
 
 _MOST_ROWS = 5_000_000
 _RECENT_WINDOWS = 20
@@ -34,7 +42,9 @@ def model_times(times: Iterable[Any] | Any, clock: Clock, after: float) -> Float
     given = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
     found = np.unique([clock.to_model(time) for time in given])
     if not len(found) or found[0] <= after:
-        raise InputError(f"The members stand at {when(after, clock)}. Give times after that.")
+        raise InputError(
+            f"The members stand at {when(max(after, 0.0), clock)}. Give times after that."
+        )
     return found
 
 
@@ -45,6 +55,7 @@ def forecast(
     channels: tuple[Channel, ...],
     position: Position,
     times: Floats,
+    timeline: Timeline,
 ) -> pd.DataFrame:
     """One row for each time and channel, with the mean and the central 90%, noise included."""
     noise = _latest_noise(files, study, channels, position.windows)
@@ -52,7 +63,7 @@ def forecast(
     if study._model.kind == "ensemble":
         packet = Setup(study).served(packet, channels)
     try:
-        band = host.begin("forecast", packet)(None)
+        band = host.begin("forecast", packet, timeline)(None)
     except TooManyFailures as error:
         raise RunError(
             "The model failed in the forecast. If it reads inputs, such as rain, they must reach "
@@ -68,7 +79,9 @@ def forecast(
     return pd.DataFrame(table | vars(band))
 
 
-def forecast_run(files: Files, until: str, step: float | None, address: str | None) -> pd.DataFrame:
+def forecast_run(
+    files: Files, until: str, step: float | None, address: str | None, forcing: Source | None = None
+) -> pd.DataFrame:
     """A stored run's forecast up to `until`, by default at the spacing of its latest data."""
     manifest, windows = reader.read_manifest(files), reader.count_windows(files)
     if not windows:
@@ -77,7 +90,7 @@ def forecast_run(files: Files, until: str, step: float | None, address: str | No
     seen = np.unique(read_readings(files, _recent(windows), channels).time)
     position = Position(windows, float(seen[-1]))
     [last] = model_times(until, Clock.of(study._observations), position.time)
-    step = step or float(np.median(np.diff(seen) if len(seen) > 1 else seen))
+    step = step or float(np.median(np.diff(seen) if len(seen) > 1 else seen)) or 1.0
     count = math.ceil((last - position.time) / step - 1e-9)
     if count * len(channels) > _MOST_ROWS:
         raise InputError(
@@ -85,9 +98,10 @@ def forecast_run(files: Files, until: str, step: float | None, address: str | No
             "Give an earlier --until or a longer --step."
         )
     times = [float(f"{position.time + i * step:.12g}") for i in range(1, count)]
+    timeline = Feed(study, files, windows, _log.warning).ahead(last, position, forcing)
     plan = Plan.of(Setup(study), channels, manifest["seed"])
     with closing(resume(files, manifest, windows, plan, address)) as host:
-        return forecast(host, files, study, channels, position, np.array([*times, last]))
+        return forecast(host, files, study, channels, position, np.array([*times, last]), timeline)
 
 
 def _recent(windows: int) -> range:

@@ -66,6 +66,8 @@ class Attendant:
         sizes = len(starts), len(call.times), len(call.steps), np.isinf(route.ceiling)
         given = sizes, starts, values[0, pieces].ravel(), call.times
         digest = hashlib.sha256(np.concatenate([*given, call.steps, route.channel[call.rows]]).data)
+        if call.forcing is not None:
+            digest.update(np.column_stack([call.forcing.time, call.forcing.values]).tobytes())
         if block is not None:
             digest.update(block[0])
         return digest.hexdigest()[:32]

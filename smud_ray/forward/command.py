@@ -28,9 +28,11 @@ from smud_ray.forward.readout import Earlier, Readout
 from smud_ray.forward.series import Series
 from smud_ray.study.packets import Channel
 from smud_ray.study.study import Study
+from smud_ray.study.timeline import Forcing
 
 # Other double braces, as in a script after -c, are the program's own.
 _PLACEHOLDER = re.compile(r"\{\{ |\{\{[\w.\[\]]+\}\}")
+_FORCING_CSV = "forcing.csv"
 _CANNOT_EVER_START = {errno.ENOENT, errno.EACCES, errno.ENOEXEC, errno.ENOTDIR}
 
 
@@ -73,6 +75,7 @@ class CommandModel:
         settings, folder = study._model, study._folder.absolute()
         command, outputs = settings.command or (), settings.output_files
         written = {INPUT_JSON, *outputs, *settings.templates}
+        written |= {_FORCING_CSV} if study._forcing else set()
         inputs = Inputs.of(settings, folder, written)
         written |= {*(settings.restart_files or ()), *(inputs.sources if inputs.guarded else ())}
         dates = Readout.dates_of(study._observations)
@@ -113,29 +116,35 @@ class CommandModel:
         return [Path(self._program()), *(self.folder / name for name in sources)]
 
     def __call__(
-        self, params: Mapping[str, Any], state: Restart | Schedule | None, t0: float, times: Floats
+        self,
+        params: Mapping[str, Any],
+        state: Restart | Schedule | None,
+        t0: float,
+        times: Floats,
+        forcing: Forcing | None = None,
     ) -> tuple[Mapping[str, Floats], Restart | None]:
         given = {"params": _plain(params), "t0": float(t0), "times": times.tolist()}
         if isinstance(state, list):
             given["schedule"] = [each | {"params": _plain(each["params"])} for each in state]
             state = None
         try:
-            return self._attempt(given, state, first=True)
+            return self._attempt(given, state, forcing, first=True)
         except OSError as error:
             mishaps.refuse_full_disk(error, Path(tempfile.gettempdir()))
             raise
 
     def _attempt(
-        self, given: dict[str, Any], state: Restart | None, first: bool
+        self, given: dict[str, Any], state: Restart | None, forcing: Forcing | None, first: bool
     ) -> tuple[Mapping[str, Floats], Restart | None]:
         run, after = RunFolders(self.failed), None
         try:
             earlier = self._hot_start(run, state)
-            arguments = self._prepare(run, given | {"restart": state and str(run.restart)})
+            arguments = self._prepare(run, given | {"restart": state and str(run.restart)}, forcing)
             placed = self.inputs.place(self.folder, run.folder, self._is_hot_start)
             if reason := self._execute(arguments, run):
                 raise MemberError(reason)
             unneeded = self.inputs.untouched(run.folder, placed)
+            unneeded |= set() if forcing is None else {_FORCING_CSV}
             found = self.readout.read(run.folder, earlier, given["t0"], np.array(given["times"]))
             if "schedule" not in given:
                 files = hotstart.pack(run.folder, run.scratch, self._restart_needs(unneeded))
@@ -145,7 +154,7 @@ class CommandModel:
             if not (first and mishaps.ended_from_outside(error.reason)):
                 raise run.keep(error) from None
             run.remove()
-            return self._attempt(given, state, first=False)
+            return self._attempt(given, state, forcing, first=False)
         except BaseException:
             run.remove()
             raise
@@ -172,10 +181,15 @@ class CommandModel:
         headers = dict(zip(outputs, state.headers, strict=False))
         return [Earlier(rows.get(n), headers.get(n, b""), carried.get(n, b"")) for n in outputs]
 
-    def _prepare(self, run: RunFolders, given: dict[str, Any]) -> list[str]:
+    def _prepare(
+        self, run: RunFolders, given: dict[str, Any], forcing: Forcing | None
+    ) -> list[str]:
         """Write the run's own input files, and return the argument list."""
         (run.folder / INPUT_JSON).write_text(json.dumps(given))
         known = given | {"t1": given["times"][-1], "dir": str(run.folder)}
+        if forcing is not None:
+            vacant(run.folder / _FORCING_CSV).write_text(forcing.as_csv(), encoding="utf-8")
+            known["forcing"] = _plain(forcing.as_dict())
         for target, source, text in self.templates:
             filled = templates.fill(text, f"template {source}", known)
             vacant(run.folder / target).write_bytes(filled.encode(errors="surrogateescape"))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
 from smud_ray.inference.contract import Paths, Runs, States
 from smud_ray.study.packets import Packet
+from smud_ray.study.timeline import Timeline
 
 T = TypeVar("T")
 
@@ -50,6 +51,7 @@ class LocalEngine:
         self.stored = stored
         self.spent = 0.0
         self.rounds = 0
+        self.timeline = Timeline()
         self.activity = ""
         self.attendant = Attendant()
         self.ceiling = HUGE
@@ -92,6 +94,7 @@ class LocalEngine:
     ) -> Runs:
         """Run the members `alive`. `work` (k,) is what each costs, in member-windows."""
         count = len(values)
+        route = replace(route, timeline=self.timeline.between(route.t0, route.times[-1]))
         outputs = np.zeros((count, len(route.step)))
         block, row = np.full(count, -1), np.zeros(count, dtype=np.intp)
         handles: list[list[Any]] = []

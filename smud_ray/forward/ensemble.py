@@ -21,6 +21,7 @@ from smud_ray.study.model_settings import RUN_NAME, ModelSettings
 from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.packets import Channel, Readings
 from smud_ray.study.priors import Prior
+from smud_ray.study.timeline import Forcing
 
 if TYPE_CHECKING:
     from smud_ray.study.tables import Table
@@ -121,7 +122,12 @@ class StoredEnsemble:
         )
 
     def __call__(
-        self, params: Mapping[str, Any], state: None, t0: float, times: Floats
+        self,
+        params: Mapping[str, Any],
+        state: None,
+        t0: float,
+        times: Floats,
+        forcing: Forcing | None = None,
     ) -> tuple[Mapping[str, Floats], None]:
         runs = self._runs_at.get(tuple(np.hstack(list(params.values())).tolist()))
         if runs is None:

@@ -21,6 +21,7 @@ from smud_ray.forward.deadline import Overtime, deadline
 from smud_ray.forward.mishaps import refuse_full_disk
 from smud_ray.forward.model import MemberError
 from smud_ray.study.model_settings import ModelSettings
+from smud_ray.study.timeline import Forcing
 
 _PACKAGE = Path(__file__).parent.parent
 _STANDARD_LIBRARY = f"{Path(os.__file__).parent}{os.sep}"
@@ -44,19 +45,25 @@ class FunctionModel:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
-    def of(cls, settings: ModelSettings, folder: Path) -> Self:
+    def of(cls, settings: ModelSettings, folder: Path, forced: bool = False) -> Self:
         model = cls(settings.python or "", folder, settings.timeout, settings.restart)
         with model.ready():
             try:
                 arguments = signature(model.function())
                 if not settings.restart and "schedule" in arguments.parameters:
                     model = replace(model, takes_schedule=True)
-                arguments.bind(*range(4), **({"schedule": []} if model.takes_schedule else {}))
+                arguments.bind(
+                    *range(4 + forced), **({"schedule": []} if model.takes_schedule else {})
+                )
             except TypeError:
-                raise InputError(
-                    f"{model.label} does not take four arguments. "
-                    "Define it as `def advance(params, state, t0, times)`."
-                ) from None
+                cure = (
+                    "five arguments, which it needs with [forcing]. Define it as "
+                    "`def advance(params, state, t0, times, forcing)`."
+                    if forced
+                    else "four arguments. Define it as `def advance(params, state, t0, times)`. "
+                    "It gets a fifth only if the study has a [forcing] table."
+                )
+                raise InputError(f"{model.label} does not take {cure}") from None
             except InputError:
                 raise
             except ValueError:
@@ -80,17 +87,23 @@ class FunctionModel:
             yield
 
     def __call__(
-        self, params: Mapping[str, Any], state: Any, t0: float, times: Floats
+        self,
+        params: Mapping[str, Any],
+        state: Any,
+        t0: float,
+        times: Floats,
+        forcing: Forcing | None = None,
     ) -> tuple[Mapping[str, Any], Any]:
         function = self.function()
         if self.takes_schedule:
             function = partial(function, schedule=state)
         state = state if self.restart else None
+        given = (params, state, t0, times, *([] if forcing is None else [forcing.as_dict()]))
         try:
             if self.timeout is None:
-                return function(params, state, t0, times)  # type: ignore[no-any-return]
+                return function(*given)  # type: ignore[no-any-return]
             with deadline(self.timeout, self.expendable):
-                return function(params, state, t0, times)  # type: ignore[no-any-return]
+                return function(*given)  # type: ignore[no-any-return]
         except Overtime:
             raise MemberError(f"it ran past the timeout of {self.timeout:g} s") from None
         except (Exception, SystemExit) as error:

@@ -88,7 +88,7 @@ class Runner:
 
     def failure(self, route: Route, path: Floats, error: MemberError) -> Failure:
         """The record of a member with the path (pieces, p) whose run ended in `error`."""
-        piece = route.piece[np.searchsorted(route.times, error.t0, side="right")]
+        piece = route.piece.take(np.searchsorted(route.times, error.t0, side="right"), mode="clip")
         values = dict(zip(self.names, path[piece].tolist(), strict=True))
         return Failure(values, max(error.t0, route.t0), error.reason, error.detail)
 
@@ -178,7 +178,9 @@ class Runner:
         params, times = self.params(values[:, piece]), call.times
         attendant.begin(values[:, piece], call.t0)
         try:
-            named, state = check_pair(self.model(params, state, call.t0, times.copy()))
+            named, state = check_pair(
+                self.model(params, state, call.t0, times.copy(), call.forcing)
+            )
         finally:
             attendant.end()
         shape = (len(values), len(times))

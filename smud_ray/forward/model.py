@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from smud_ray.arrays import Floats
+from smud_ray.study.timeline import Forcing
 
 # Each output's number of sensors, or None if it is one series.
 Sensors = dict[str, int | None]
@@ -17,7 +18,12 @@ class Model(Protocol):
     """A user's `advance` function, or something that behaves as one. It is sent to workers."""
 
     def __call__(
-        self, params: Mapping[str, Any], state: Any, t0: float, times: Floats
+        self,
+        params: Mapping[str, Any],
+        state: Any,
+        t0: float,
+        times: Floats,
+        forcing: Forcing | None = None,
     ) -> tuple[Mapping[str, Any], Any]:
         """Outputs at `times`, and the state at the last.
 

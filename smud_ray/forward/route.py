@@ -1,7 +1,7 @@
 """The times that a request runs through, and the calls to the model that cover them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.inference.contract import Paths
 from smud_ray.study.packets import Packet
+from smud_ray.study.timeline import Forcing, Timeline
 
 
 class Call(NamedTuple):
@@ -26,6 +27,7 @@ class Call(NamedTuple):
     rows: slice
     steps: Ints
     kept: int
+    forcing: Forcing | None = None
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,13 @@ class Route:
     """The times that a request runs through, and where its calls to the model are cut.
 
     Attributes:
-        times: (T,) after `t0`.
+        times: (T,) of data, after `t0`. Only with `include_start` may the first be 0 itself.
         step, channel: (n,) each datum's index into `times`, and its channel.
         stops: (T,) true where every member's call ends.
         piece: (T,) the piece of the parameter paths that leads up to each time.
         keep: Indices into `times` at which states are wanted. The last is the end.
         ceiling: An output larger than this is absurd. If it is infinite, even NaN passes.
+        timeline: The forcing and the blank rows, of which each call gets its part.
     """
 
     t0: float
@@ -49,6 +52,7 @@ class Route:
     piece: Ints
     keep: tuple[int, ...]
     ceiling: float
+    timeline: Timeline = field(default_factory=Timeline)
 
     @classmethod
     def of(
@@ -100,7 +104,12 @@ class Route:
         starts = [self._before(first), *(self._before(leg.start) for leg in legs[1:])]
         stretches = [(t0, self.piece[leg.start]) for t0, leg in zip(starts, legs, strict=True)]
         steps, kept = self.step[rows] - first, self.keep.count(last - 1)
-        return Call(starts[0], self.times[first:last], stretches, rows, steps, kept)
+        times = self.times[first:last]
+        own = self.timeline.between(starts[0], times[-1])
+        if len(own.blanks):
+            every = np.union1d(times, own.blanks)
+            times, steps = every, every.searchsorted(times)[steps]
+        return Call(starts[0], times, stretches, rows, steps, kept, own.forcing)
 
     def _before(self, index: int) -> float:
         return float(self.times[index - 1]) if index else self.t0

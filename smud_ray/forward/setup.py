@@ -22,9 +22,11 @@ from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.priors import Parameter, Prior
 from smud_ray.study.study import Study
+from smud_ray.study.timeline import Forcing
 
 if TYPE_CHECKING:
     from smud_ray.forward.ensemble import StoredEnsemble
+    from smud_ray.study.forcing import ForcingFeed
     from smud_ray.study.observations import Rows
 
 _log = logging.getLogger("smud_ray")
@@ -42,11 +44,12 @@ class Setup:
         self.study, self.settings, self.failed = study, study._model, failed
         self.function: FunctionModel | None = None
         self.ensemble: StoredEnsemble | None = None
+        self.forcing: ForcingFeed | None = None  # for trials; the caller reads it
         self.follows = True  # whether a program keeps to its schedule, once a trial has told
         self.venue: Callable[[Runner, Trial], Sensors] = lambda runner, trial: trial(runner)
         parameters = study._parameters
         if self.settings.kind == "python":
-            self.function = FunctionModel.of(self.settings, study._folder)
+            self.function = FunctionModel.of(self.settings, study._folder, bool(study._forcing))
         elif self.settings.kind == "ensemble":
             self.ensemble = _stored_ensemble(study)
             parameters = parameters or {
@@ -86,22 +89,23 @@ class Setup:
         """
         channels = channels_of(self.study._observations)
         if channels is None:
-            channels = rows.channels(self._outputs(rows.times))
+            channels = rows.channels(self._outputs(*self._trial_times(rows, None)))
             if not self.function and not insist:  # What comes from a table has the right shape.
                 return channels
-        if not self.ensemble:  # Stored runs are all read when the data are screened.
+        # Stored runs are all read when the data are screened.
+        if not self.ensemble and len(rows.times_with_readings(channels)):
             try:
-                self._try(channels, rows.times, strict=insist)
+                self._try(channels, *self._trial_times(rows, channels), strict=insist)
             except RunError:
                 if insist:
                     raise
         return channels
 
-    def all_channels(self, times: Floats) -> tuple[Channel, ...]:
+    def all_channels(self, times: Floats, forcing: Forcing | None) -> tuple[Channel, ...]:
         """Every output of the model, whether observed or not."""
         return tuple(
             Channel(name, sensor, name if sensor is None else f"{name}_{sensor + 1}")
-            for name, count in self._outputs(times).items()
+            for name, count in self._outputs(times, forcing).items()
             for sensor in ([None] if count is None else range(count))
         )
 
@@ -115,13 +119,28 @@ class Setup:
             _log.warning("In the forecast: %s", " ".join(warnings))
         return replace(packet, readings=readings)
 
-    def _outputs(self, times: Floats) -> Sensors:
+    def _trial_times(
+        self, rows: "Rows", channels: tuple[Channel, ...] | None
+    ) -> tuple[Floats, Forcing | None]:
+        """Times with readings, as far as the forcing reaches, and that forcing."""
+        times = rows.times_with_readings(channels)
+        if self.forcing is None:
+            return times, None
+        times = times[: max(1, times.searchsorted(self.forcing.reach, "right"))]
+        return times, self.forcing.until(times[-1], "the first reading")
+
+    def _outputs(self, times: Floats, forcing: Forcing | None) -> Sensors:
         if self.ensemble:
             return self.ensemble.bind(self.prior, None, self.study._observations).outputs()
-        return self._try(None, times)
+        return self._try(None, times, forcing)
 
     def _try(
-        self, channels: tuple[Channel, ...] | None, times: Floats, *, strict: bool = False
+        self,
+        channels: tuple[Channel, ...] | None,
+        times: Floats,
+        forcing: Forcing | None,
+        *,
+        strict: bool = False,
     ) -> Sensors:
         runner, plans = self.runner(channels), [[times[:2], times[2:3]]]
         if isinstance(runner.model, CommandModel):
@@ -130,15 +149,19 @@ class Setup:
             first = self._first_window(times)
             rest = times[len(first) :]
             plans.append([first, self._first_window(rest) if len(rest) else rest])
-        return self.venue(runner, partial(try_model, prior=self.prior, plans=plans, strict=strict))
+        return self.venue(
+            runner,
+            partial(try_model, prior=self.prior, plans=plans, strict=strict, forcing=forcing),
+        )
 
     def _first_window(self, times: Floats) -> Floats:
         window, clock = self.study._observations.window, Clock.of(self.study._observations)
+        first = times[:2].max() if times[0] == 0 else times[0]  # Time 0 joins the window after it.
         if isinstance(window, tuple):
             edges = [clock.to_model(edge) for edge in window]
-            end = min((edge for edge in edges if edge >= times[0]), default=np.inf)
+            end = min((edge for edge in edges if edge >= first), default=np.inf)
         else:
-            end = np.ceil(times[0] / window) * window if window else np.inf
+            end = np.ceil(first / window) * window if window else np.inf
         return times[: max(1, np.searchsorted(times, end * (1 + 1e-12), side="right"))]
 
 

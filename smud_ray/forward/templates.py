@@ -89,6 +89,8 @@ def fill(text: str, place: str, run: Mapping[str, Any]) -> str:
         hint = suggest(unknown[0], known)
         if unknown[0] == "schedule":
             hint = "There is a schedule only with `restart = false` under [model]."
+        elif unknown[0] == "forcing":
+            hint = "There is forcing only if the study has a [forcing] table."
         raise InputError(f"{place}: nothing is called {unknown[0]!r}. {hint}")
     try:
         return template.render(_BUILT_IN | known)

@@ -16,6 +16,7 @@ from smud_ray.forward.job import Runner
 from smud_ray.forward.model import Failure, MemberError, Sensors, ShapeError
 from smud_ray.forward.outputs import HUGE, check_pair, insanity
 from smud_ray.study.priors import Prior
+from smud_ray.study.timeline import Forcing
 
 _log = logging.getLogger("smud_ray")
 
@@ -24,7 +25,12 @@ _FEW_TRIES, _TRIES, _PATIENCE = 3, 30, 2.0
 
 
 def try_model(
-    runner: Runner, prior: Prior, plans: Sequence[Sequence[Floats]], *, strict: bool = False
+    runner: Runner,
+    prior: Prior,
+    plans: Sequence[Sequence[Floats]],
+    *,
+    strict: bool = False,
+    forcing: Forcing | None = None,
 ) -> Sensors:
     """The model's outputs, from the first member that succeeds.
 
@@ -43,7 +49,7 @@ def try_model(
         for values, calls in zip(_candidates(runner, prior), cycle(plans)):
             try:
                 with runner.ready():
-                    sensors = _call(runner, values, calls, strict)
+                    sensors = _call(runner, values, calls, strict, forcing)
             except MemberError as error:
                 errors.append((values[0], error))
             else:
@@ -80,13 +86,16 @@ def _candidates(runner: Runner, prior: Prior) -> Iterator[Floats]:
         yield prior.from_scores(scores * (1 if attempt else 0.1))
 
 
-def _call(runner: Runner, values: Floats, calls: Sequence[Floats], strict: bool) -> Sensors:
+def _call(
+    runner: Runner, values: Floats, calls: Sequence[Floats], strict: bool, forcing: Forcing | None
+) -> Sensors:
     state, t0, sensors = None, 0.0, {}
     for times in filter(len, calls if runner.restart else calls[:1]):
         if not runner.restart:
             state = runner.schedule([(0.0, values)])
         try:
-            returned = runner.model(runner.params(values), state, t0, times.copy())
+            own = None if forcing is None else forcing.between(t0, times[-1])
+            returned = runner.model(runner.params(values), state, t0, times.copy(), own)
             outputs, state = check_pair(returned)
             shape = (len(values), len(times)) if runner.batch_size else (len(times),)
             sensors = _sensors(outputs, len(shape))

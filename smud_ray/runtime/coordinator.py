@@ -22,12 +22,14 @@ from smud_ray.runtime.handover import Handover
 from smud_ray.runtime.threads import limit_threads
 from smud_ray.study.model_settings import ModelSettings
 from smud_ray.study.packets import Channel, Packet
+from smud_ray.study.timeline import Timeline
 
 if TYPE_CHECKING:
     from smud_ray.forward.setup import Setup
 
 # Called now and then with the window's model runs: done, and asked for so far.
 Watcher = Callable[[int, int], None]
+_PLAIN = Timeline()
 
 
 class Purpose(IntEnum):
@@ -78,7 +80,8 @@ class Coordinator:
         if checkpoint:
             self.now = restore(checkpoint, plan.method.state_type, plan.runner)
 
-    def step(self, packet: Packet) -> Step:
+    def step(self, packet: Packet, timeline: Timeline = _PLAIN) -> Step:
+        self.engine.timeline = timeline
         began, engine, kind = time.perf_counter(), self.engine, self.plan.method.state_type
         state, update = self._assimilate(packet)
         handover = self.now.accounts.handover
@@ -98,13 +101,15 @@ class Coordinator:
         spent = engine.spent + (handover.spent if handover else 0)
         return Step(update, engine.tally, spent, time.perf_counter() - began, saved, engine.rounds)
 
-    def forecast(self, packet: Packet) -> Band:
+    def forecast(self, packet: Packet, timeline: Timeline = _PLAIN) -> Band:
+        self.engine.timeline = timeline
         rng = self._open(packet, Purpose.FORECAST)
         with limit_threads(1), self.engine.explaining():
             return self.plan.method.forecast(self.now.state, packet, self.engine, rng)
 
-    def simulate(self, values: Floats, packet: Packet) -> Floats:
+    def simulate(self, values: Floats, packet: Packet, timeline: Timeline = _PLAIN) -> Floats:
         """Outputs (k, n) of given members from time 0; NaN for those that fail."""
+        self.engine.timeline = timeline
         self._open(packet, Purpose.FORECAST)
         self.engine.ceiling = np.inf  # A dry station must not hide the others.
         runs = self.engine.simulate(Paths.constant(values), None, [packet])

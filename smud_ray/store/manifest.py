@@ -22,7 +22,14 @@ _LIBRARIES = ("smud-ray", "ray", "numpy", "scipy", "pandas", "pyarrow")
 # whatever alters how old rows are read shows when those rows are compared.
 _BINDING = {
     "model": ("python", "batched", "command", "templates", "ensemble", "outputs", "restart"),
-    "observations": ("start", "time_unit", "window", "sigma", "noise"),
+    "observations": ("start", "time_unit", "window", "sigma", "noise", "include_start", "totals"),
+}
+# What held for the runs of releases that had no such settings.
+_BEFORE = {
+    "[model] restart": True,
+    "[observations] include_start": False,
+    "[observations] totals": False,
+    "[forcing] columns": None,
 }
 _FREE_IN_METHOD = ("budget", "window_budget")
 _FREE_IN_PARAMETER = ("guess", "unit")
@@ -75,8 +82,8 @@ def study_in(manifest: dict[str, Any], files: Files) -> Study:
 
 
 def require_same_study(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
-    """Settings that the run's own release did not have are passed over."""
-    for key, was in ({"[model] restart": True} | old["binding"]).items():
+    """Other settings that the run's own release did not have are passed over."""
+    for key, was in (_BEFORE | old["binding"]).items():
         now = new["binding"].get(key)
         # Later transmission times may be added.
         grows = key == "[observations] window" and isinstance(was, list) and isinstance(now, list)
@@ -106,6 +113,9 @@ def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
         | study._method.model_dump(exclude_unset=exclude_unset),
         "limits": dump(study._limits),
     }
+    if forcing := study._forcing:
+        named = {"file": forcing.file} if isinstance(forcing.file, str) else {}
+        tables["forcing"] = named | dump(forcing, "file")
     return {name: _as_json(table) for name, table in tables.items()}
 
 
@@ -119,6 +129,7 @@ def _binding(tables: dict[str, Any], seed: int) -> dict[str, Any]:
         if isinstance(spec, dict):
             bound = {key: value for key, value in spec.items() if key not in _FREE_IN_PARAMETER}
             settings[f"[parameters] {name}"] = bound
+    settings["[forcing] columns"] = sorted(tables.get("forcing", {}).get("columns", ())) or None
     return {"seed": seed, "list of parameters": list(tables["parameters"])} | settings
 
 

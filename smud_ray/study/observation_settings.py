@@ -1,10 +1,11 @@
-"""The `[observations]` table."""
+"""The `[observations]` and `[forcing]` tables."""
 
 import math
 import os
+import re
 import sys
 from collections.abc import Mapping
-from datetime import date, datetime
+from datetime import date, datetime, time
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self
@@ -136,31 +137,29 @@ _Columns = Annotated[str | int | tuple[str | int, ...], BeforeValidator(_columns
 _Moment = float | datetime | date
 
 
-class ObservationSettings(Layout):
-    """Where the measurements are, which of them to use, and how noisy they are."""
+class SeriesSettings(Layout):
+    """Where series are, and how their times and columns are read."""
 
     file: Any = None
     time: _Columns = "time"
     where: dict[str, Annotated[_Choice | tuple[_Choice, ...], BeforeValidator(_choices)]] = {}  # noqa: RUF012
-    start: _Moment | None = None
-    end: _Moment | None = None
-    time_unit: TimeUnit = "day"
-    window: Annotated[float | tuple[_Moment, ...] | None, BeforeValidator(_window)] = None
     columns: dict[str, _Columns] | None = None
-    sigma: Annotated[Noise | dict[str, Noise], BeforeValidator(_sigma)] = "estimate"
-    noise: Annotated[str | dict[str, str], BeforeValidator(_noise_kind)] = "auto"
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     date_format: str | None = None
     timezone: str | None = None
-    name_column: Annotated[str | int, BeforeValidator(_column)] | None = None
+    name_column: _Columns | None = None
     value_column: Annotated[str | int, BeforeValidator(_column)] | None = None
+    wide: bool = False
+    revised: Literal["stop", "keep"] = "stop"
 
     @property
     def time_columns(self) -> tuple[str | int, ...]:
         return self.time if isinstance(self.time, tuple) else (self.time,)
 
-    def noise_kind(self, output: str) -> str:
-        return self.noise if isinstance(self.noise, str) else self.noise.get(output, "auto")
+    @property
+    def name_columns(self) -> tuple[str | int, ...]:
+        given = self.name_column
+        return given if isinstance(given, tuple) else () if given is None else (given,)
 
     @field_validator("file")
     @classmethod
@@ -171,16 +170,6 @@ class ObservationSettings(Layout):
         if file is None or (pandas and isinstance(file, pandas.DataFrame)):
             return file
         raise ValueError("give the path of a file or a folder, in quotes, or a DataFrame.")
-
-    @field_validator("start", "end", mode="before")
-    @classmethod
-    def _read_moment(cls, value: Any) -> Any:
-        return None if value is None else as_moment(value)
-
-    @field_validator("time_unit", mode="before")
-    @classmethod
-    def _make_singular(cls, unit: Any) -> Any:
-        return unit.lower().removesuffix("s") or unit if isinstance(unit, str) else unit
 
     @field_validator("columns", mode="before")
     @classmethod
@@ -208,9 +197,49 @@ class ObservationSettings(Layout):
         return name
 
     @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        if (self.name_column is None) != (self.value_column is None):
+    def _check_shape(self) -> Self:
+        if self.wide and (self.value_column or self.time != "time"):
+            raise ValueError(
+                "with `wide`, the times are the header and the values are under them. Remove "
+                "`time` and `value_column`."
+            )
+        if not self.wide and (self.name_column is None) != (self.value_column is None):
             raise ValueError("for one row a reading, give both `name_column` and `value_column`.")
+        return self
+
+
+class ObservationSettings(SeriesSettings):
+    """Where the measurements are, which of them to use, and how noisy they are."""
+
+    start: _Moment | None = None
+    end: _Moment | None = None
+    time_unit: TimeUnit = "day"
+    window: Annotated[float | tuple[_Moment, ...] | None, BeforeValidator(_window)] = None
+    sigma: Annotated[Noise | dict[str, Noise], BeforeValidator(_sigma)] = "estimate"
+    noise: Annotated[str | dict[str, str], BeforeValidator(_noise_kind)] = "auto"
+    include_start: bool = False
+    totals: bool = False
+
+    def noise_kind(self, output: str) -> str:
+        return self.noise if isinstance(self.noise, str) else self.noise.get(output, "auto")
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _read_moment(cls, value: Any) -> Any:
+        return None if value is None else as_moment(value)
+
+    @field_validator("time_unit", mode="before")
+    @classmethod
+    def _make_singular(cls, unit: Any) -> Any:
+        return unit.lower().removesuffix("s") or unit if isinstance(unit, str) else unit
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.totals and self.include_start:
+            raise ValueError(
+                "a total at `start` belongs to the time before it. Remove `include_start`, or "
+                "give an earlier `start`."
+            )
         edges = self.window if isinstance(self.window, tuple) else ()
         clock = Clock.of(self)
         if not clock.dated and any(isinstance(moment, date) for moment in (self.end, *edges)):
@@ -222,3 +251,53 @@ class ObservationSettings(Layout):
         if any(a >= b for a, b in pairwise([0.0, *map(clock.to_model, edges)])):
             raise ValueError("the times in `window` must increase, and come after `start`.")
         return self
+
+
+class ForcingSettings(SeriesSettings):
+    """Series that drive the model. `columns` gives each its name."""
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if self.columns is None:
+            raise ValueError('name the series, as in columns = { rain = "Rain [mm]" }.')
+        for name, column in self.columns.items():
+            if name == "time" or re.search(r'[,"\r\n]|^$', name):
+                raise ValueError(f"a series cannot be called {name!r}. Choose another name.")
+            if isinstance(column, tuple):
+                raise ValueError(f"{name!r} has a list of columns. Give each a name of its own.")
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.columns or ())
+
+    def completed(self, observations: ObservationSettings) -> dict[str, Any]:
+        """Its keys, and those that it takes from the observations unless it has its own.
+
+        They are the time zone and `revised` and, if the two share a file, how that is written.
+        The `file` is then None.
+        """
+        keys, own, theirs = {"timezone", "revised"}, _given(self), _given(observations)
+        named = isinstance(self.file, str) and isinstance(observations.file, str)
+        if (
+            self.file is None
+            or self.file is observations.file
+            or (named and self.file == observations.file)
+        ):
+            keys |= {*Layout.model_fields, "date_order", "date_format", "where"}
+            keys |= set() if self.wide else {"time"}
+            own.pop("file", None)
+        return {key: theirs[key] for key in keys & theirs.keys()} | own
+
+    def on_the_clock_of(self, observations: ObservationSettings) -> ObservationSettings:
+        """The settings by which the reader of observations reads the forcing."""
+        theirs = _given(observations)
+        shared = {key: theirs[key] for key in {"file", "start", "time_unit"} & theirs.keys()}
+        if self.timezone != observations.timezone and isinstance(start := observations.start, date):
+            moment = start if isinstance(start, datetime) else datetime.combine(start, time())
+            shared["start"] = moment.replace(tzinfo=moment.tzinfo or Clock.of(observations).zone)
+        return ObservationSettings(**shared | _given(self))
+
+
+def _given(settings: Settings) -> dict[str, Any]:
+    return {key: getattr(settings, key) for key in settings.model_fields_set}

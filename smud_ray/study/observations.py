@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -23,13 +24,15 @@ from smud_ray.study.observation_settings import (
 )
 from smud_ray.study.packets import Channel, Readings, output_names
 from smud_ray.study.selection import Labels, select
-from smud_ray.study.tables import Table, read_table
-from smud_ray.study.tables.numbers import read_censored
+from smud_ray.study.tables import Table, read_table, wide
+from smud_ray.study.tables.numbers import read_censored, without_gaps
 from smud_ray.study.tables.times import read_times
 
 __all__ = ["Observations", "Rows", "channels_of", "open_rows"]
 
 _FIELDS = [field.name for field in fields(Readings)]
+# How much of a table is searched for rows with readings, before its columns are chosen.
+_ROWS_TRIED, _COLUMNS_TRIED = 10_000, 100
 
 
 @dataclass(frozen=True)
@@ -54,14 +57,21 @@ class Rows:
     Attributes:
         times: Their distinct model times, increasing.
         ended: Whether a row after `end` has been seen.
+        share_times: Whether a time may have several rows.
     """
 
-    def __init__(self, table: Table, settings: ObservationSettings, growing: bool = False) -> None:
-        self._table, self._settings, self._growing = table, settings, growing
+    def __init__(
+        self, table: Table, settings: ObservationSettings, growing: bool, forcing: bool = False
+    ) -> None:
+        """The rows of `forcing` begin with the last at or before `start`."""
         waiting = growing and not len(table)
         if not waiting and not len(table):
             raise InputError(f"{table.label} has no rows of data. Check that it is the right file.")
         chosen = None if waiting else select(table, settings.where, growing)
+        if settings.wide and not waiting:
+            table, chosen = _turned(table, chosen, settings), None
+        self._table, self._settings, self._growing = table, settings, growing
+        self._forcing, self._observed = forcing, dict[tuple[Channel, ...], Observations]()
         times = np.zeros(0) if waiting else read_times(table, chosen, settings)
         rows, clock = np.arange(len(table)) if chosen is None else chosen, Clock.of(settings)
         self._timeless = rows[np.isnan(times)]
@@ -76,20 +86,52 @@ class Rows:
             rows, times = rows[:0], times[:0]
         times = times if clock.dated else merge_rounded(times)
         first, last = np.searchsorted(times, [0, clock.last], side="right")
+        self._before = float(times[first - 1]) if first else None
+        earlier = int(np.searchsorted(times, self._before)) if self._before is not None else 0
+        if forcing or (settings.include_start and self._before == 0):
+            first = earlier
+        self._at_start = rows[earlier:first] if self._before == 0 else rows[:0]
         self._rows, self._times = rows[first:last], times[first:last]
         self._left_out = len(rows) - len(self._rows)
         self.ended = bool(last < len(times))
-        self.times: Floats = self._times[np.diff(self._times, prepend=0.0) > 0]
+        self.times: Floats = self._times[np.diff(self._times, prepend=-np.inf) > 0]
+        self.share_times = len(self.times) < len(self._times)
 
     def channels(self, outputs: Outputs | None) -> tuple[Channel, ...]:
         """Those that the study names, or else the columns that are named as the outputs."""
         names = self._table.names if self._labels is None else self._labels.names
-        return channels_of(self._settings) or match_channels(
-            outputs or {}, names, self._table.label
-        )
+        if named := channels_of(self._settings):
+            return named
+        if self._settings.wide and not self._settings.name_columns:
+            if list((outputs or {}).values()) not in ([None], [1]):
+                raise InputError(
+                    f"{self._table.label}: with `wide`, one row is one output, but the model has "
+                    "more. Name it under [observations], as in "
+                    f'columns = {{ OUTPUT = "{names[1]}" }}.'
+                )
+            [(output, sensors)] = (outputs or {}).items()
+            return (Channel(output, sensors and 0, names[1]),)
+        return match_channels(outputs or {}, names, self._table.label)
+
+    def times_with_readings(self, channels: tuple[Channel, ...] | None) -> Floats:
+        """For a trial run. Until the channels are known, the times of the fullest rows."""
+        if channels is not None:
+            return np.unique(self.observe(channels).readings.time)
+        rows, filled = self._rows[:_ROWS_TRIED], np.zeros(min(len(self._rows), _ROWS_TRIED), int)
+        for number in range(1, min(len(self._table.names), _COLUMNS_TRIED) + 1):
+            with suppress(InputError):
+                filled += np.asarray(
+                    without_gaps(self._table.strings(number, rows), self._table).is_valid()
+                )
+        return np.unique(self._times[:_ROWS_TRIED][filled == filled.max()])
 
     def observe(self, channels: Sequence[Channel]) -> Observations:
-        table, outputs = self._table, output_names(tuple(channels))
+        if (key := tuple(channels)) not in self._observed:
+            self._observed[key] = self._observe(key)
+        return self._observed[key]
+
+    def _observe(self, channels: tuple[Channel, ...]) -> Observations:
+        table, outputs = self._table, output_names(channels)
         noises = _noise_by_output(self._settings, outputs)
         noise_checks.of_settings(self._settings, noises)
         parts = [
@@ -102,23 +144,48 @@ class Rows:
         else:
             used = Readings(*(np.concatenate([getattr(p, f) for p in parts]) for f in _FIELDS))
             used = used[~np.isnan(used.value)]
-        if len(channels) > 1 and (self._labels is not None or len(self.times) < len(self._times)):
+        if len(channels) > 1 and (self._labels is not None or self.share_times):
             used = used[np.lexsort((used.channel, used.time))]
         missing = sum(map(len, parts)) - len(used)
-        if self._labels is None and len(self.times) < len(self._times):
+        if self._labels is None and self.share_times and not self._forcing:
             doubts.of_replicates(table, self._rows, self._times, self._settings.time_columns)
+        self._review_start(channels)
         described = table.described | noise_checks.described(self._settings, outputs, used)
         warnings = tuple(table.warnings)
         return Observations(used, missing, self._left_out, described, warnings)
 
     @cached_property
     def _labels(self) -> Labels | None:
-        column = self._settings.name_column
-        return None if column is None else Labels(self._table, column)
+        columns = () if self._settings.wide else self._settings.name_columns
+        return Labels(self._table, *columns) if columns else None
+
+    def _review_start(self, channels: tuple[Channel, ...]) -> None:
+        table, settings, rows = self._table, self._settings, self._at_start
+        if settings.totals and self._before and len(self.times):
+            table.warn(
+                f"{table.place(self._rows[0])}: this total began at the row before, at model time "
+                f"{self._before:.12g}, but the model begins at 0. Put `start` at a row's time."
+            )
+        if settings.totals or "include_start" in settings.model_fields_set or not len(rows):
+            return
+        count = 0
+        for channel in channels:
+            own = (
+                self._labels.holding([channel.column], insist=False)[rows] if self._labels else ...
+            )
+            with suppress(InputError):  # What is left out need not be a number.
+                values, _ = read_censored(table, self._column_of(channel), rows[own])
+                count += int(np.isfinite(values).sum())
+        if count:
+            table.warn(
+                f"{table.place(rows[0])}: {count:,} reading(s) at `start` are left out. To use "
+                "them, as where the initial state is a parameter, write include_start = true "
+                "under [observations]. To leave them out without this warning, write false."
+            )
 
     def _series(self, channel: Channel, index: int, output: int, noise: Noise) -> Readings:
         table, rows, times, timeless = self._table, self._rows, self._times, self._timeless
-        column = self._settings.value_column or self._column_of(channel)
+        column = self._column_of(channel)
         if self._labels is not None:
             own = self._labels.holding([channel.column], insist=not self._growing)
             rows, times, timeless = rows[own[rows]], times[own[rows]], timeless[own[timeless]]
@@ -136,6 +203,10 @@ class Rows:
 
     def _column_of(self, channel: Channel) -> str | int:
         """A number in the study is a position, or else a name such as a station's."""
+        if self._settings.value_column is not None:
+            return self._settings.value_column
+        if self._settings.wide:
+            return channel.column if self._settings.name_columns else 2
         given = (self._settings.columns or {}).get(channel.output)
         given = given[channel.sensor or 0] if isinstance(given, tuple) else given
         table = self._table
@@ -214,20 +285,54 @@ def open_rows(
     source: Any = None,
     *,
     growing: bool = False,
+    forcing: bool = False,
 ) -> Rows:
-    """Read the study's `file`, or else the DataFrame `source`."""
+    """Read the study's `file`, or else `source`, which is a DataFrame or a path."""
     if source is None:
         file = settings.file
         source = folder / os.path.expanduser(file) if isinstance(file, str) else file  # noqa: PTH111
     if source is None:
         raise InputError('[observations] names no `file`. Give one, as in file = "data.csv".')
     time, others = settings.time_columns, _other_columns(settings)
+    if settings.wide:  # The header is found by the columns that tell its rows apart.
+        time, others = (*settings.name_columns, *settings.where)[:1] or time, []
+        if settings.header is None:
+            settings = settings.model_copy(update={"header": True})
     table = read_table(source, settings, limits, time=time, wanted=others, growing=growing)
-    return Rows(table, settings, growing)
+    return Rows(table, settings, growing, forcing)
+
+
+def _turned(table: Table, chosen: Ints | None, settings: ObservationSettings) -> Table:
+    """The rows of a wide table that the study uses, as columns."""
+    rows, channels = np.arange(len(table)) if chosen is None else chosen, channels_of(settings)
+    if settings.name_columns:
+        labels = Labels(table, *settings.name_columns)
+        if channels is None:
+            return wide.turn(table, rows, labels.of(rows))
+        series = {c.column: rows[labels.holding([c.column], insist=True)[rows]] for c in channels}
+    elif len(channels or ()) > 1:
+        raise InputError(
+            f"{table.label}: with `wide`, `where` picks one row. For several, give `name_column`, "
+            "and name its values in `columns`."
+        )
+    else:
+        series = {" ".join(map(str, settings.where.values())) or "row": rows}
+    for name, own in series.items():
+        if len(own) != 1:
+            lines = (
+                f", such as {table.row_word}s {table.lines[own[0]]} and {table.lines[own[1]]}"
+                if len(own)
+                else ""
+            )
+            raise InputError(
+                f"{table.label}: with `wide`, a series is one row, but {len(own):,} fit {name!r}"
+                f"{lines}. Pick one with `where`, by as many columns as that takes."
+            )
+    return wide.turn(table, np.concatenate(list(series.values())), list(series))
 
 
 def _other_columns(settings: ObservationSettings) -> list[str | int]:
-    if settings.name_column is not None and settings.value_column is not None:
-        return [settings.name_column, settings.value_column, *settings.where]
+    if settings.value_column is not None:
+        return [*settings.name_columns, settings.value_column, *settings.where]
     named = (channel.column for channel in channels_of(settings) or ())
     return [name for name in (*named, *settings.where) if not name.isdecimal()]

@@ -68,6 +68,12 @@ class Readings:
     def __getitem__(self, rows: slice | Ints | Bools) -> Self:
         return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
 
+    def __add__(self, later: Self) -> Self:
+        if not len(self):
+            return later
+        pairs = ((getattr(self, each.name), getattr(later, each.name)) for each in fields(self))
+        return type(self)(*map(np.concatenate, pairs))
+
     def noise(self, level: Floats) -> Floats:
         """σ of each datum if its true value were `level`, (n,) or (k, n). NaN where unknown."""
         return np.maximum(self.floor, self.relative * np.abs(level))
@@ -84,7 +90,8 @@ class Packet:
 
     Attributes:
         index: The window's number, from 1.
-        t0: Where the members stand before it: 0, or the last time of the packet before.
+        t0: Where the members stand before it: 0, or the last time of the packet before. Only
+            with `include_start` may the first packet have readings at `t0` itself.
         end: The transmission time. Members are run to `times[-1]`, which may be earlier.
         share: How much of a window's model work this is. Below 1 only for a `part`.
     """
@@ -104,9 +111,13 @@ class Packet:
         return np.unique(self.readings.time)
 
     def part(self, t0: float, t1: float) -> Self:
-        """The stretch (t0, t1]. Both are among `self.t0` and `self.times`."""
+        """The stretch (t0, t1]. Both are among `self.t0` and `self.times`.
+
+        Readings at `self.t0` go with the stretch that begins there.
+        """
         first, last = np.searchsorted(self.readings.time, [t0, t1], side="right")
-        share = self.share * (t1 - t0) / (self.times[-1] - self.t0)
+        first, length = 0 if t0 == self.t0 else first, self.times[-1] - self.t0
+        share = self.share * (t1 - t0) / length if length else self.share
         return replace(self, t0=t0, end=t1, readings=self.readings[first:last], share=float(share))
 
 

@@ -6,6 +6,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError, suggest
@@ -15,14 +16,27 @@ from smud_ray.study.tables.names import fold
 
 
 class Labels:
-    """A column's distinct texts. Their letter case, spaces and accents do not count."""
+    """The distinct texts of a column, or of several joined by spaces.
 
-    def __init__(self, table: Table, column: str | int) -> None:
-        self._table, self._column = table, column
-        self.names, self._which = distinct(table.strings(column))
+    Their letter case, spaces and accents do not count.
+    """
+
+    def __init__(self, table: Table, *columns: str | int) -> None:
+        self._table, self._place = table, " and ".join(repr(table.name(each)) for each in columns)
+        texts = pc.binary_join_element_wise(*map(table.strings, columns), " ")
+        self.names, self._which = distinct(texts)
         self._alike: dict[str, list[int]] = {}
         for index, name in enumerate(self.names):
             self._alike.setdefault(fold(name), []).append(index)
+        if len(columns) > 1:
+            firsts = np.unique(self._which, return_index=True)[1]
+            parts = zip(*(table.strings(each, firsts).to_pylist() for each in columns), strict=True)
+            for index, cells in enumerate(parts):
+                for joint in "/_,":
+                    self._alike.setdefault(fold(joint.join(cells)), [index])
+
+    def of(self, rows: Ints) -> list[str]:
+        return [self.names[index] for index in self._which[rows]]
 
     def holding(self, choices: Sequence[Any], *, insist: bool) -> Bools:
         """The rows with any of the choices. If we `insist`, each must be there."""
@@ -32,7 +46,7 @@ class Labels:
             if insist and not found:
                 raise InputError(
                     f"{self._table.label}: no row has {choice!r} in column "
-                    f"{self._table.name(self._column)!r}. {suggest(str(choice), self.names[:5000])}"
+                    f"{self._place}. {suggest(str(choice), self.names[:5000])}"
                     + self._table.encoding_hint()
                 )
             chosen[found] = True
@@ -46,14 +60,14 @@ class Labels:
         if len({fold(name, case=True) for name in spellings}) > 1:
             self._table.warn(
                 f"{self._table.label}: {' and '.join(map(repr, sorted(spellings)[:3]))} in column "
-                f"{self._table.name(self._column)!r} all count as {choice!r}. If they differ, "
+                f"{self._place} all count as {choice!r}. If they differ, "
                 "rename one."
             )
         near = {fold(str(choice)) + mark for mark in ".,;:*"} & self._alike.keys()
         for name in (self.names[self._alike[key][0]] for key in sorted(near)):
             self._table.warn(
                 f"{self._table.label}: rows with {name!r} in column "
-                f"{self._table.name(self._column)!r} do not count as {choice!r}. List both, or "
+                f"{self._place} do not count as {choice!r}. List both, or "
                 "correct the rows."
             )
         return found

@@ -12,14 +12,14 @@ from smud_ray.errors import InputError, suggest
 from smud_ray.inference.methods import DEFAULT, METHODS
 from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import ModelSettings
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.study.observation_settings import ForcingSettings, ObservationSettings
 from smud_ray.study.priors import Parameter
 from smud_ray.study.settings import Settings
 from smud_ray.study.study_file import explain, locate, read_study_file, refuse_escaped_paths
 
 S = TypeVar("S", bound=Settings)
 
-_TABLES = ("model", "parameters", "observations", "method", "limits")
+_TABLES = ("model", "parameters", "observations", "method", "limits", "forcing")
 
 
 class Study:
@@ -40,10 +40,11 @@ class Study:
         method: Mapping[str, Any] | None = None,
         limits: Mapping[str, Any] | None = None,
         *,
+        forcing: Mapping[str, Any] | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         given = ({"python": model} if callable(model) else model, parameters, observations)
-        tables = dict(zip(_TABLES, (*given, method, limits), strict=True))
+        tables = dict(zip(_TABLES, (*given, method, limits, forcing), strict=True))
         self._read({key: table for key, table in tables.items() if table is not None}, Path(folder))
 
     @classmethod
@@ -91,6 +92,14 @@ class Study:
         self._observations = self._validate(
             ObservationSettings, tables.get("observations", {}), "observations"
         )
+        self._forcing: ForcingSettings | None = None
+        if "forcing" in tables:
+            for key in sorted(tables["forcing"].keys() & {"start", "end", "time_unit"}):
+                cure = "The forcing is on the clock of [observations]. Give it there alone."
+                raise self._error(["forcing", key], f"unknown key. {cure}")
+            own = self._validate(ForcingSettings, tables["forcing"], "forcing")
+            whole = own.completed(self._observations)
+            self._forcing = self._validate(ForcingSettings, whole, "forcing")
         name = tables.get("method", {}).get("name", DEFAULT)
         if not isinstance(name, str) or name not in METHODS:
             raise self._error(["method", "name"], f"unknown method. {suggest(str(name), METHODS)}")
@@ -125,10 +134,12 @@ class Study:
             example = "beta = { uniform = [0.5, 4.0] }"
             none = "only constants, and none to estimate" if self._constants else "none"
             raise self._error(["parameters"], f"there are {none}. Add one, as in {example}.")
-        for name in self._constants if stored else ():
+        given = [["parameters", name] for name in self._constants]
+        given += [["forcing"]] if self._forcing else []
+        given += [["observations", "totals"]] if self._observations.totals else []
+        for keys in given if stored else ():
             raise self._error(
-                ["parameters", name],
-                "stored runs were made beforehand, and cannot be given a constant. Remove it.",
+                keys, "stored runs were made beforehand, and cannot take it. Remove it."
             )
         count = sum(spec.size or 1 for spec in self._parameters.values())
         self._limits.enforce(

@@ -39,10 +39,16 @@ def cut(
             held back until it is complete.
     """
     full = not final and last_time_is_full(readings)
-    readings = readings[int(np.searchsorted(readings.time, after.time, side="right")) :]
+    if after.windows:
+        readings = readings[int(np.searchsorted(readings.time, after.time, side="right")) :]
     if not len(readings):
         return []
     ends = _ends(readings.time, window)
+    if at_start := int(np.searchsorted(readings.time, 0.0, side="right")):
+        # They join the first window that has later data, so that no call to a model ends at 0.
+        if at_start == len(ends) and not final:
+            return []
+        ends[:at_start] = ends[min(at_start, len(ends) - 1)]
     starts = np.flatnonzero(np.diff(np.minimum(ends, np.finfo(float).max), prepend=0.0))
     total = after.windows + len(starts)
     limits.enforce("windows", total, f"`window` cuts the data into {total:,} windows")

@@ -104,6 +104,7 @@ def test_that_a_study_built_in_python_is_the_same_study(path):
     built = check(study)
     for found in (loaded, built):
         del found["observations"]["file"], found["observations"]["read_as"]
+    assert len(built.pop("warnings")) == len(loaded.pop("warnings"))
     assert built == loaded
 
 

@@ -12,7 +12,7 @@ from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.clock import DAY, SECOND, Clock
 from smud_ray.study.observation_settings import NAMED_FORMATS, ObservationSettings
-from smud_ray.study.tables import dates, numbered, periods, zones
+from smud_ray.study.tables import dates, numbered, periods, wide, zones
 from smud_ray.study.tables.cells import Kind, kind
 from smud_ray.study.tables.dates import NO_TIME, Moments, TimeColumns
 from smud_ray.study.tables.stamps import read_span
@@ -31,6 +31,8 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
             if "time" in settings.model_fields_set or table.has(column):
                 raise
             cure = 'Name the column of times under [observations], as in time = "date".'
+            if wide.looks_wide(table):
+                cure = "If its times run along the header, write wide = true under [observations]."
             raise InputError(f"{error} {cure}") from None
     if not len(table):
         return np.zeros(0)
