@@ -18,15 +18,14 @@ def stream(tmp_path, monkeypatch):
     return Path("study.toml")
 
 
-def test_that_a_forecast_beyond_the_inputs_says_so(stream, capsys):
+def test_that_a_forecast_beyond_the_forcing_says_so(stream, capsys):
     edit(stream, '"model.py:advance"', '"batched.py:advance"\nbatched = true')
     status, _, said = command(capsys, "run", stream, "--out", "run", "--address", "inline")
     assert status == 0
     assert "smud report run" in said
     status, _, said = command(capsys, "forecast", "run", "--until", 20, "--address", "inline")
-    assert status == 1
-    assert "If it reads inputs" in said
-    assert "IndexError" in said
+    assert status == 2
+    assert "the forcing reaches only to 2024-03-16" in said
 
 
 def test_that_a_scalar_model_called_in_batches_is_told_why_it_fails(stream, capsys):
