@@ -231,7 +231,7 @@ class CommandModel:
 
     def _execute(self, arguments: list[str], run: RunFolders) -> str | None:
         try:
-            return processes.run_program(arguments, run.folder, run.scratch, self.timeout)
+            return processes.run_program(arguments, run.folder, self.timeout)
         except OSError as error:
             if error.errno not in _CANNOT_EVER_START:
                 raise

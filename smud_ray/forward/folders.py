@@ -1,5 +1,6 @@
 """The temporary folders of a program's run, and those of failed runs, which are kept."""
 
+import secrets
 import shutil
 import tempfile
 import weakref
@@ -21,9 +22,11 @@ _left: Counter[Path] = Counter()
 
 class RunFolders:
     def __init__(self, failed: Path | None) -> None:
-        self.scratch = Path(tempfile.mkdtemp(prefix="smud-run-")).resolve()
+        self.scratch = Path(tempfile.gettempdir(), f"smud-run-{secrets.token_hex(6)}").resolve()
+        processes.guard_folder(self.scratch)  # Before it exists, so that no kill can leave it.
+        self.scratch.mkdir(0o700)
         self.folder, self.restart = self.scratch / "run", self.scratch / "restart"
-        self.remove = weakref.finalize(self, shutil.rmtree, self.scratch, ignore_errors=True)
+        self.remove = weakref.finalize(self, processes.remove_folder, self.scratch)
         self._failed = failed
         self.folder.mkdir()
 
@@ -40,6 +43,7 @@ class RunFolders:
             self.remove()
             return None
         self.remove.detach()
+        processes.guard_folder(self.scratch, False)
         kept = self.scratch
         if failed:
             with suppress(OSError):  # a full disk must not hide why the run failed

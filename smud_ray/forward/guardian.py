@@ -1,7 +1,7 @@
 """Ends the programs of a process that died without ending them, as after SIGKILL.
 
 Run as a script, it reads a pipe that its owner holds open. Each line lists the owner's running
-programs. When the pipe closes, those of the last line are ended and their folders removed.
+programs and its folders. When the pipe closes, those of the last line are ended and removed.
 It imports nothing from the package, so that it starts in milliseconds.
 """
 
@@ -57,13 +57,13 @@ def _processes() -> list[int]:
 
 
 def _watch() -> None:
-    running = []
+    running, folders = [], []
     for line in sys.stdin:
         with suppress(ValueError):  # the owner died in the middle of a line
-            running = json.loads(line)
-    for leader, _ in running:
+            running, folders = json.loads(line)
+    for leader in running:
         signal_groups(groups_under(leader))
-    for _, folder in running:
+    for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
 
 

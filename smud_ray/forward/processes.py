@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -34,14 +35,11 @@ def require_process_groups() -> None:
         )
 
 
-def run_program(
-    arguments: Sequence[str], folder: Path, scratch: Path, timeout: float | None
-) -> str | None:
+def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -> str | None:
     """Run in `folder`, with the logs written there. Returns why it failed, or None.
 
-    Should this process be killed meanwhile, the program ends too and `scratch` is removed.
+    Should this process be killed meanwhile, the program ends too.
     """
-    _GUARD.announce()
     with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
         process = subprocess.Popen(
             arguments,
@@ -52,7 +50,7 @@ def run_program(
             start_new_session=True,
         )
     waiter = threading.Thread(target=process.wait, daemon=True)
-    with _GUARD.watching(process, scratch):
+    with _GUARD.watching(process):
         waiter.start()
         deadline = time.monotonic() + (timeout or math.inf)
         while process.returncode is None and (left := deadline - time.monotonic()) > 0:
@@ -63,6 +61,18 @@ def run_program(
     if status < 0:
         return f"it was killed by signal {-status} ({signal.strsignal(-status)})"
     return f"it exited with status {status}" if status else None
+
+
+def guard_folder(folder: Path, guarded: bool = True) -> None:
+    """A guarded folder is removed should this process be killed."""
+    (_GUARD.folders.add if guarded else _GUARD.folders.discard)(str(folder))
+    _GUARD.announce()
+
+
+def remove_folder(folder: Path) -> None:
+    """The garbage collector may call this at any moment, so it takes no lock."""
+    shutil.rmtree(folder, ignore_errors=True)
+    _GUARD.folders.discard(str(folder))
 
 
 def last_words(folder: Path) -> str:
@@ -82,19 +92,20 @@ class _Guard:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._running: dict[int, str] = {}
+        self._running: set[int] = set()
+        self.folders: set[str] = set()
         self._pipe: int | None = None
 
     def forget(self) -> None:
         """In a forked child, whose copy of the pipe would hide the parent's death."""
         if self._pipe is not None:
             os.close(self._pipe)
-        self._lock, self._running, self._pipe = threading.Lock(), {}, None
+        self._lock, self._running, self.folders, self._pipe = threading.Lock(), set(), set(), None
 
     @contextmanager
-    def watching(self, process: subprocess.Popen[bytes], scratch: Path) -> Iterator[None]:
+    def watching(self, process: subprocess.Popen[bytes]) -> Iterator[None]:
         try:
-            self._running[process.pid] = str(scratch)
+            self._running.add(process.pid)
             self.announce()
             yield
         finally:
@@ -109,13 +120,13 @@ class _Guard:
             finally:
                 guardian.signal_groups(groups | guardian.groups_of(process.pid))
                 process.wait()
-                self._running.pop(process.pid, None)
+                self._running.discard(process.pid)
                 self.announce()
 
     def announce(self) -> None:
         """Say what is running, to a new guardian if there is none."""
         with self._lock:
-            line = json.dumps(list(self._running.items())).encode() + b"\n"
+            line = json.dumps([list(self._running), list(self.folders)]).encode() + b"\n"
             if self._pipe is not None:
                 try:
                     os.write(self._pipe, line)

@@ -57,6 +57,17 @@ def test_that_an_unruly_program_on_ray_gives_the_estimate_and_leaves_no_process(
     assert repr(summary["failures"][-1]["parameters"]["a"]) in capsys.readouterr().out
 
 
+def test_that_a_kill_between_two_programs_leaves_no_folder(scratch):
+    script = (
+        "import os; from smud_ray.forward.folders import RunFolders; held = RunFolders(None);"
+        "print(held.folder.is_dir(), flush=True); os.kill(os.getpid(), 9)"
+    )
+    environment = os.environ | {"TMPDIR": str(scratch)}
+    killed = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert killed.stdout == b"True\n"
+    assert eventually(lambda: not list(scratch.iterdir()))
+
+
 def test_that_a_timeout_ends_children_in_other_groups_and_sessions(program, run_members, tmp_path):
     need_linux()
     body = f"""
