@@ -23,9 +23,9 @@ from smud_ray.study.observation_settings import (
     RelativeNoise,
 )
 from smud_ray.study.packets import Channel, Readings, output_names
-from smud_ray.study.selection import Labels, select
-from smud_ray.study.tables import Table, read_table, wide
-from smud_ray.study.tables.numbers import read_censored, without_gaps
+from smud_ray.study.selection import Labels, select, turned
+from smud_ray.study.tables import Table, read_table
+from smud_ray.study.tables.numbers import matching, read_censored, without_gaps
 from smud_ray.study.tables.times import read_times
 
 __all__ = ["Observations", "Rows", "channels_of", "open_rows"]
@@ -69,7 +69,7 @@ class Rows:
             raise InputError(f"{table.label} has no rows of data. Check that it is the right file.")
         chosen = None if waiting else select(table, settings.where, growing)
         if settings.wide and not waiting:
-            table, chosen = _turned(table, chosen, settings), None
+            table, chosen = turned(table, chosen, settings), None
         self._table, self._settings, self._growing = table, settings, growing
         self._forcing, self._observed = forcing, dict[tuple[Channel, ...], Observations]()
         times = np.zeros(0) if waiting else read_times(table, chosen, settings)
@@ -114,15 +114,14 @@ class Rows:
         return match_channels(outputs or {}, names, self._table.label)
 
     def times_with_readings(self, channels: tuple[Channel, ...] | None) -> Floats:
-        """For a trial run. Until the channels are known, the times of the fullest rows."""
+        """For a trial run. With no channels yet, those of the rows with most numbers."""
         if channels is not None:
             return np.unique(self.observe(channels).readings.time)
         rows, filled = self._rows[:_ROWS_TRIED], np.zeros(min(len(self._rows), _ROWS_TRIED), int)
         for number in range(1, min(len(self._table.names), _COLUMNS_TRIED) + 1):
             with suppress(InputError):
-                filled += np.asarray(
-                    without_gaps(self._table.strings(number, rows), self._table).is_valid()
-                )
+                text = without_gaps(self._table.strings(number, rows), self._table)
+                filled += matching(text, r"\W*\d.*")
         return np.unique(self._times[:_ROWS_TRIED][filled == filled.max()])
 
     def observe(self, channels: Sequence[Channel]) -> Observations:
@@ -170,11 +169,11 @@ class Rows:
             return
         count = 0
         for channel in channels:
-            own = (
-                self._labels.holding([channel.column], insist=False)[rows] if self._labels else ...
-            )
+            own = rows
+            if self._labels is not None:
+                own = rows[self._labels.holding([channel.column], insist=False)[rows]]
             with suppress(InputError):  # What is left out need not be a number.
-                values, _ = read_censored(table, self._column_of(channel), rows[own])
+                values, _ = read_censored(table, self._column_of(channel), own)
                 count += int(np.isfinite(values).sum())
         if count:
             table.warn(
@@ -298,37 +297,10 @@ def open_rows(
         time, others = (*settings.name_columns, *settings.where)[:1] or time, []
         if settings.header is None:
             settings = settings.model_copy(update={"header": True})
-    table = read_table(source, settings, limits, time=time, wanted=others, growing=growing)
+    table = read_table(
+        source, settings, limits, time=time, wanted=others, wide=settings.wide, growing=growing
+    )
     return Rows(table, settings, growing, forcing)
-
-
-def _turned(table: Table, chosen: Ints | None, settings: ObservationSettings) -> Table:
-    """The rows of a wide table that the study uses, as columns."""
-    rows, channels = np.arange(len(table)) if chosen is None else chosen, channels_of(settings)
-    if settings.name_columns:
-        labels = Labels(table, *settings.name_columns)
-        if channels is None:
-            return wide.turn(table, rows, labels.of(rows))
-        series = {c.column: rows[labels.holding([c.column], insist=True)[rows]] for c in channels}
-    elif len(channels or ()) > 1:
-        raise InputError(
-            f"{table.label}: with `wide`, `where` picks one row. For several, give `name_column`, "
-            "and name its values in `columns`."
-        )
-    else:
-        series = {" ".join(map(str, settings.where.values())) or "row": rows}
-    for name, own in series.items():
-        if len(own) != 1:
-            lines = (
-                f", such as {table.row_word}s {table.lines[own[0]]} and {table.lines[own[1]]}"
-                if len(own)
-                else ""
-            )
-            raise InputError(
-                f"{table.label}: with `wide`, a series is one row, but {len(own):,} fit {name!r}"
-                f"{lines}. Pick one with `where`, by as many columns as that takes."
-            )
-    return wide.turn(table, np.concatenate(list(series.values())), list(series))
 
 
 def _other_columns(settings: ObservationSettings) -> list[str | int]:

@@ -1,4 +1,4 @@
-"""Chooses rows by what a column says: `where`, and the sensor of a row that is one reading."""
+"""Chooses rows by what a column says: `where`, the sensor of a reading, the row of a series."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,7 +10,9 @@ import pyarrow.compute as pc
 
 from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError, suggest
-from smud_ray.study.tables import Table
+from smud_ray.study.channels import channels_of
+from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.study.tables import Table, wide
 from smud_ray.study.tables.dates import distinct
 from smud_ray.study.tables.names import fold
 
@@ -90,3 +92,29 @@ def select(table: Table, where: Mapping[str, Any], growing: bool) -> Ints | None
         kept &= Labels(table, column).holding(choices, insist=not growing)
     table.described["where"] = f"keeps {kept.sum():,} of {len(table):,} rows"
     return np.flatnonzero(kept)
+
+
+def turned(table: Table, chosen: Ints | None, settings: ObservationSettings) -> Table:
+    """The rows of a wide table that the study uses, as columns."""
+    rows, channels = np.arange(len(table)) if chosen is None else chosen, channels_of(settings)
+    if settings.name_columns:
+        labels = Labels(table, *settings.name_columns)
+        if channels is None:
+            return wide.turn(table, rows, labels.of(rows))
+        series = {c.column: rows[labels.holding([c.column], insist=True)[rows]] for c in channels}
+    elif len(channels or ()) > 1:
+        raise InputError(
+            f"{table.label}: with `wide`, `where` picks one row. For several, give `name_column`, "
+            "and name its values in `columns`."
+        )
+    else:
+        series = {" ".join(map(str, settings.where.values())) or "row": rows}
+    for name, own in series.items():
+        if len(own) != 1:
+            some = " and ".join(map(str, table.lines[own[:2]]))
+            lines = f", such as {table.row_word}s {some}" if some else ""
+            raise InputError(
+                f"{table.label}: with `wide`, a series is one row, but {len(own):,} fit {name!r}"
+                f"{lines}. Pick one with `where`, by as many columns as that takes."
+            )
+    return wide.turn(table, np.concatenate(list(series.values())), list(series))

@@ -15,7 +15,7 @@ West,Southland,41.0,7,8,x
 """
 
 
-@pytest.mark.parametrize("content", [WIDE, pd.read_csv(io.StringIO(WIDE))])
+@pytest.mark.parametrize("content", [WIDE, WIDE.replace(",", "\t"), pd.read_csv(io.StringIO(WIDE))])
 def test_that_where_picks_the_row_of_a_wide_table(read, content):
     found = read(content, wide=True, start=MARCH, where={"country": "Northland"})
     assert (found.times, found.values, found.missing) == ([1, 3], [1, 6], 1)

@@ -25,6 +25,7 @@ def read_table(
     *,
     time: Sequence[str | int] = ("time",),
     wanted: Sequence[str | int] = (),
+    wide: bool = False,
     growing: bool = False,
 ) -> Table:
     """Read a file, a folder of files or a DataFrame. A file's content tells its format.
@@ -32,12 +33,13 @@ def read_table(
     Args:
         time: The time columns, if the table has any.
         wanted: Other columns that will be asked for. Names help to find the header and the sheet.
+        wide: The times are in the header, so `time` names a column that labels the rows.
         growing: The file is still being written, so a last line with no end is not read.
 
     Raises:
         InputError: It is an `Undecided` if the rest of a growing file could mend it.
     """
-    how, bounds, sought = layout or Layout(), limits or Limits(), Wanted(time, wanted)
+    how, bounds, sought = layout or Layout(), limits or Limits(), Wanted(time, wanted, wide)
     if not isinstance(source, Path):
         return typed.read_frame(source, how, bounds)
 

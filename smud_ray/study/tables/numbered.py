@@ -135,6 +135,7 @@ def _counted_time(source: TimeColumns, columns: Columns, words: list[str]) -> Fl
     """Microseconds since midnight from numbers. NaN for one that fits no clock."""
     table = source.table
     first, *rest = (table.numbers(column) for column in columns)
+    first[np.isinf(first)] = -1  # which fits no clock either
     words = [word for word in words if word]
     longest, high = max(map(len, words)), np.nanmax(first)
     digits = all(word.isdecimal() for word in words)

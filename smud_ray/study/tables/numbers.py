@@ -63,7 +63,7 @@ def read_censored(table: StoredTable, column: str | int, rows: Ints) -> tuple[Fl
         return read_numbers(table, column, rows), np.broadcast_to(_UNCENSORED, len(rows))
     except InputError:
         text = without_gaps(table.strings(column), table)
-        below, above = (_matching(text, rf"[{signs}]=?\s*[-+−.,]*\d.*") for signs in ("<≤", ">≥"))
+        below, above = (matching(text, rf"[{signs}]=?\s*[-+−.,]*\d.*") for signs in ("<≤", ">≥"))
         if not (below | above)[rows].any():
             raise
     columns = list(table.columns)
@@ -108,7 +108,7 @@ def plain_numbers(text: pa.Array) -> Floats | None:
         return None
 
 
-def _matching(text: pa.Array, pattern: str) -> Bools:
+def matching(text: pa.Array, pattern: str) -> Bools:
     found = pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(False)
     return np.asarray(found.to_numpy(zero_copy_only=False))
 
@@ -160,12 +160,12 @@ class _Column:
         groups = (
             None if thousands is None else {" ": SPACES, "'": GROUPS[-2:]}.get(thousands, thousands)
         )
-        special = np.asarray(text.is_null()) | _matching(text, "(?i:[-+]?inf(?:inity)?)")
-        fits = {mark: special | _matching(text, number_pattern(mark, groups)) for mark in _OTHER}
+        special = np.asarray(text.is_null()) | matching(text, "(?i:[-+]?inf(?:inity)?)")
+        fits = {mark: special | matching(text, number_pattern(mark, groups)) for mark in _OTHER}
         mark = self.given or max(fits, key=lambda each: int(fits[each].sum()))
         if not fits[mark].all():
             raise self._stray(int(np.argmin(fits[mark])), fits, mark)
-        either = _matching(text, EITHER)
+        either = matching(text, EITHER)
         if not self.given and either.any():
             if fits[_OTHER[mark]].all():
                 mark = self._settle(text, either)
@@ -190,12 +190,12 @@ class _Column:
         proven = _proven_marks(self.table)
         if len(proven) == 1 and (separator, mark, *proven) != (",", ".", ","):
             return next(iter(proven))
-        if _matching(text, r"[-+]?\d{4,}").any() and _matching(text, r"[-+]?\d\D\d+").any():
+        if matching(text, r"[-+]?\d{4,}").any() and matching(text, r"[-+]?\d\D\d+").any():
             return str(mark)  # Whoever writes 1234 does not write 1.234 for it.
         # Beside 987, 1.234 may well be a count. Beside 2.468 alone, the file's custom decides.
-        wholes = len(text.filter(_matching(text, r"[-+]?[1-9]\d{0,2}")).unique())
-        hundreds = len(text.filter(_matching(text, r"[-+]?[1-9]\d\d")).unique())
-        padded = wholes and _matching(text, r".*[.,]\d\d0").any()
+        wholes = len(text.filter(matching(text, r"[-+]?[1-9]\d{0,2}")).unique())
+        hundreds = len(text.filter(matching(text, r"[-+]?[1-9]\d\d")).unique())
+        padded = wholes and matching(text, r".*[.,]\d\d0").any()
         if separator == "," and not proven:
             # One whole number among decimals is a logger's mark, or a correction by hand.
             counts = wholes > 1 and (hundreds > 1 or padded)
@@ -210,8 +210,8 @@ class _Column:
 
     def _refuse_odd_one(self, text: pa.Array, either: Bools, mark: str) -> None:
         """Among 1.5 and 1.7, a lone 1,234 is more likely a slip than a thousand."""
-        grouped = either & _matching(text, f".*[{_OTHER[mark]}].*")
-        small = _matching(text, rf"[-+]?\d?\d?[{mark}]\d+") | np.asarray(text.is_null())
+        grouped = either & matching(text, f".*[{_OTHER[mark]}].*")
+        small = matching(text, rf"[-+]?\d?\d?[{mark}]\d+") | np.asarray(text.is_null())
         if grouped.any() and (small | grouped).all():
             raise self._ambiguous(text, int(np.argmax(grouped)))
 
@@ -257,7 +257,7 @@ def _in_doubt(text: pa.Array) -> bool:
     if _begins_sure(text):
         return False
     pointed = text.filter(pc.match_substring(text, "."))
-    return len(pointed) > 0 and bool(_matching(pointed, EITHER).all())
+    return len(pointed) > 0 and bool(matching(pointed, EITHER).all())
 
 
 def _tidied(text: pa.Array) -> pa.Array:

@@ -31,10 +31,15 @@ class Page(Protocol):
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns that the caller will ask for. Their names are the best sign of a header."""
+    """The columns that the caller will ask for. Their names are the best sign of a header.
+
+    Attributes:
+        wide: The times are in the header, so `time` names a column that labels the rows.
+    """
 
     time: Sequence[str | int] = ("time",)
     others: Sequence[str | int] = ()
+    wide: bool = False
 
     @property
     def names(self) -> set[str]:
@@ -132,7 +137,7 @@ def _under(page: Page, index: int, wanted: Wanted, by_name: bool = False) -> Ite
     for names, count in zip(spellings, hits, strict=True):
         time = wanted.time_among(names)
         rows = [cells for cells in data if time is not None and is_datum(_at(cells, time))]
-        timed = time is not None and bool(rows) and 3 * len(rows) >= len(data)
+        timed = not wanted.wide and bool(rows) and 3 * len(rows) >= len(data)
         key, rows = (time or 0, rows) if timed else (_first_with_data(data), data)
         widths = Counter(map(len, rows)) or Counter([len(names)])
         width = len(names) if len(names) in widths else widths.most_common(1)[0][0]
@@ -145,12 +150,9 @@ def _under(page: Page, index: int, wanted: Wanted, by_name: bool = False) -> Ite
             continue
         start = next((i for i, cells in below if _begins(cells, key, timed, rows)), None)
         regular = widths[width] / (len(data) or 1)
-        if (
-            time is not None
-            and 0 < filled <= _filled(names)
-            and not any(_at(r, time) for r in data)
-        ):
-            timed = True  # Its time column is empty, and an error will say so.
+        empty = time is not None and not any(_at(cells, time) for cells in data)
+        if empty and not wanted.wide and 0 < filled <= _filled(names):
+            timed = True  # The header is right, and an error will say that its times are missing.
         merit = (timed, count, fits, regular, bool(page.cells(index)), sum(map(bool, names)) > 1)
         start = below[-1][0] + 1 if start is None and below else start
         yield Outline(page, index, names, start or index + 1, width, key, timed, fits, merit)
