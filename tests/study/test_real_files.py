@@ -1,7 +1,13 @@
+import itertools
 from datetime import date
 
 import pytest
+from decay import edit
+from study import hymod
 
+import smud_ray as smud
+from smud_ray.assimilation import Assimilation
+from smud_ray.following import arrivals
 from smud_ray.study.limits import Limits
 from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.observations import open_rows
@@ -36,3 +42,26 @@ def test_that_public_files_need_no_setting(real_data, file):
     assert (len(observed.readings), observed.missing, observed.left_out) == (count, missing, 0)
     assert observed.readings.value.sum() == pytest.approx(total, rel=1e-7)
     assert not observed.warnings
+
+
+@pytest.mark.parametrize("lags", [None, [0, 9000, 0, -3000, 20_000, 0, 5000]])
+def test_that_hymod_in_pieces_gives_the_numbers_of_the_whole(real_data, tmp_path, lags):
+    """With `lags`, the forcing is a copy of the file that is so many bytes behind."""
+    study, data, copy = hymod.write_study(tmp_path, real_data), "hymod.csv", "weather.csv"
+    whole, content = smud.run(study, address="inline").to_dict(), (tmp_path / data).read_bytes()
+    assert (len(whole["windows"]), whole["windows"][-1]["status"]) == (4, "accepted")
+    if lags:
+        edit(study, f'[forcing]\nfile = "{data}"', f'[forcing]\nfile = "{copy}"')
+    pieces = zip(itertools.count(2501, 2501), itertools.cycle(lags or [0]))
+
+    def grow():
+        size, lag = next(pieces)
+        (tmp_path / data).write_bytes(content[:size])
+        (tmp_path / copy).write_bytes(content[: max(size - lag, 100)])
+
+    grow()
+    with Assimilation(smud.Study.load(study), tmp_path / "run", None, "inline") as live:
+        for packets in arrivals(live):
+            list(live.advance(packets))
+            grow()
+    assert smud.open_run(tmp_path / "run").to_dict() == whole
