@@ -31,7 +31,7 @@ test-cluster: setup
 	$(BIN)/pytest --exitfirst tests/cluster/slow_ray_up.py
 
 test-autoscaler: setup
-	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py
+	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py tests/cluster/slow_forcing.py
 
 # All of these take about an hour on two cores. To pick: make bench BENCH="kernels overhead"
 BENCH ?= model_runs kernels overhead scaling reading limits endurance accuracy stored $(if $(DATA),adcirc)

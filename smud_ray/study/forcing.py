@@ -89,6 +89,7 @@ class ForcingFeed:
     def what_if(self, source: Any, after: Position) -> Self:
         """A copy that has the rows of `source`, from its first on, in place of those to come."""
         other = copy(self)
+        other._warn = _log.warning  # What is doubtful in it is no warning of the run's.
         new = other._read(source, growing=False)
         before = int(self.known.time.searchsorted(new.time[0])) if len(new) else 0
         other.known = self.known[: max(before, self._fixed(after))]

@@ -1,5 +1,6 @@
 import io
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,11 @@ import smud_ray as smud
 from smud_ray.assimilation import Assimilation
 from smud_ray.checking import check
 from smud_ray.following import arrivals
+from smud_ray.forward.attendant import Attendant
+from smud_ray.forward.route import Route
+from smud_ray.inference.contract import Paths
+from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.timeline import Forcing, Timeline
 
 MODEL = """
 import numpy as np
@@ -187,6 +193,18 @@ def test_that_an_estimator_and_simulate_take_forcing(folder, beside):
             estimator.forecast([10])
     found = smud.simulate(folder, {"k": [1, 2]}, [3, 10], address="inline", forcing=rain)
     assert found["y"].tolist() == [[4, 23], [8, 46]]
+
+
+def test_that_a_run_on_record_is_not_taken_for_one_with_other_forcing():
+    packet = blank_packet((Channel("y", None, "y"),), 1, 0.0, np.array([1.0]), np.zeros((1, 2)))
+    paths = Paths.constant(np.zeros((1, 1)))
+
+    def key(*rain):
+        forcing = Forcing(("rain",), np.array([1.0, 2.0]), np.array(rain)[:, None])
+        route = replace(Route.of(paths, [packet], (), np.inf), timeline=Timeline(forcing))
+        return Attendant({}).key(route, route.hot_starts(paths.values)[0], paths.values, None)
+
+    assert key(1.0, 5.0) == key(1.0, 6.0) != key(2.0, 5.0)
 
 
 PROGRAM = """

@@ -30,10 +30,10 @@ _NAMES = {
     "j": r"dayof(the)?year|yearday|julian|ordinal|^(y*doy|y*ddd|[jy]day|jd)$",
     "w": r"week|woche|semaine|semana|settimana|^(y*w[kw]?(n[or]|num)?|[kc]w|woy|epiwk)$",
     "q": r"quart[ae]|trimest|^(y*q|y*qtr|qrt)$",
-    "d": r"^(dd?|dy|(mmwr)?day(n[or]|num|number|of(the)?month)?|tag|jour|dia|giorno)$",
+    "h": r"^(h|hh|hh?mm|hrs?|(hour|stunde|heure|time)(of.*)?|h?ora)$",
+    "d": r"^day|day$|^(dd?|dy|tag|jour|dia|giorno)$",
     "m": r"month|monat|^(mo?n?|y*mm|mth|yearmon?|mois|mes|mese)$",
     "y": r"year|jahr|^(y+r?|an|ann?o|annee)$",
-    "h": r"^(h|hh|hh?mm|hrs?|(hour|stunde|heure|time).*|h?ora)$",
 }
 _COMPLETE = ("ymd", "ywu", "yj", "yw", "yq", "ym")
 # The first day of a week, from Monday as 0. Week 1 is the first with four days in the year.
@@ -132,7 +132,7 @@ def _roles(source: TimeColumns, columns: Columns, named: str) -> str:
         source.settings.date_order,
         PERIOD_FORMATS.get(source.settings.date_format or ""),
     )
-    if order and len(columns) > 2 and not set(named) & set("jwqh"):
+    if order and len(columns) > 2 and not re.search(r"[jwqh]|yd\?", named):
         return order
     if (
         "y" not in named
