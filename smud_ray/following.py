@@ -38,13 +38,7 @@ def follow(
 
 
 def keep_up(run: Assimilation, lines: TextIO | None) -> None:
-    file = Path(str(run.study._observations.file)).expanduser()
-    if SNAPSHOT in (run.study._folder / file).resolve().parts:
-        _log.warning(
-            "%s is a snapshot that Ray uploaded with the job, and will not get what the original "
-            "gains. To follow a file on your own machine, use `smud submit --follow`.",
-            file,
-        )
+    """As `follow`, for a run that is open."""
     told = run.writer.position.windows
     try:
         # Ray prints its own news on standard output, which is for results.
@@ -99,6 +93,13 @@ def arrivals(assimilation: Assimilation) -> Iterator[list[Packet]]:
         raise study._error(["observations"], "it names no `file` to follow. Give one.")
     files = study._observations.file, study._forcing and study._forcing.file
     sources = [study._folder / Path(file).expanduser() for file in files if isinstance(file, str)]
+    for source in sources:
+        if SNAPSHOT in source.resolve().parts:
+            _log.warning(
+                "%s is a snapshot that Ray uploaded with the job, and will not get what the "
+                "original gains. To follow a file on your own machine, use `smud submit --follow`.",
+                source.name,
+            )
     seen: list[Look | None] = [frozenset()] * len(sources)
     fault: InputError | None = None
     changed = sound = read = time.monotonic()

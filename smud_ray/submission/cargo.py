@@ -104,7 +104,7 @@ class Cargo:
 
 def data_files(study: Study) -> dict[str, str]:
     """Each `file` of data as the study gives it, by its table."""
-    tables = {table: getattr(study, f"_{table}", None) for table in ("observations", "forcing")}
+    tables = {"observations": study._observations, "forcing": study._forcing}
     return {name: t.file for name, t in tables.items() if t and isinstance(t.file, str)}
 
 

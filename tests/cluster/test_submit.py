@@ -96,27 +96,38 @@ def test_that_a_study_arrives_over_a_slow_link_that_breaks(host, tunnel):
     assert smud.open_run(host.home / "heavy-run").to_dict() == numbers(study)
 
 
-def test_that_a_followed_file_is_sent_as_it_grows_and_each_window_comes_back(host, tunnel):
-    study = decay.write_study(host.home / "live")
+def test_that_followed_files_are_sent_as_they_grow_and_each_window_comes_back(host, tunnel):
+    driven = decay.MODEL.replace("times):", "times, forcing):")
+    driven = driven.replace('"y": path', '"y": path + forcing["rain"][-1]')
+    study, rain = decay.write_study(host.home / "live", model=driven), host.home / "rain.csv"
     decay.edit(study, "window = 3", "window = 3\nend = 12")
+    forcing = f'[forcing]\nfile = "{rain}"\ntime = "t"\ncolumns = {{ rain = "rain" }}'
+    decay.edit(study, "[method]", f"{forcing}\n\n[method]")
+
+    def rain_until(last):
+        rain.write_text("t,rain\n" + "".join(f"{t},{t / 100}\n" for t in range(last + 1)))
+
+    rain_until(12)
     expected, data = numbers(study), study.with_name("data.csv")
+    decay.edit(study, str(rain), f"{HOME}/rain.csv")
     lines, log = host.home / "lines", host.home / "live.log"
     command, before = through_tunnel("live", "--follow --json >> lines"), len(jobs(host))
 
-    def grow(rows, windows):
-        data.write_text(decay.rows(rows))
+    def wait_for(windows):
         wait_until(lambda: lines.read_text().count("\n") == windows, f"window {windows}", 90)
 
+    rain_until(4)
     data.unlink()
     lines.touch()
     process = host.start(command, log.name)
     wait_until(lambda: "does not exist" in log.read_text(), "the job to wait for the file", 90)
-    grow(4, 1)
-    tunnel("refuse")
     data.write_text(decay.rows(7))
+    wait_for(1)
+    tunnel("refuse")
+    rain_until(12)
     wait_until(lambda: "Trying again." in log.read_text(), "word of the break", 60)
     tunnel()
-    grow(7, 2)
+    wait_for(2)
     host.processes("submit live")[-1].terminate()
     assert process.wait(60) == 0
     assert "gets new data only while" in log.read_text()
@@ -127,4 +138,5 @@ def test_that_a_followed_file_is_sent_as_it_grows_and_each_window_comes_back(hos
     assert [window.pop("changes") for window in told] == [[]] * 4
     assert told == expected["windows"]
     assert smud.open_run(host.home / "live-run").to_dict() == expected
+    assert "smud-runs" not in (host.home / "live-run/run.json").read_text()
     assert len(jobs(host)) == before + 1
