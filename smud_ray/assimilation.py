@@ -4,19 +4,24 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from smud_ray.errors import InputError, TooManyFailures
 from smud_ray.feed import Feed
+from smud_ray.forward.folders import FAILED, make_room
 from smud_ray.forward.setup import Setup
+from smud_ray.forward.status import Status, Watcher
 from smud_ray.intake import data_label, no_data, observe, packets_of
+from smud_ray.notices import NOT_FOLLOWED, completed
 from smud_ray.resuming import resume
-from smud_ray.runtime.coordinator import Plan, Step, Watcher
+from smud_ray.runtime.coordinator import Plan, Step
 from smud_ray.runtime.host import INLINE, Host
-from smud_ray.store.files import DiskFiles, files_at
+from smud_ray.store import journal, reader
+from smud_ray.store.files import DiskFiles, MemoryFiles, files_at
 from smud_ray.store.timelines import write_timeline
 from smud_ray.store.writer import RunWriter, require_run_or_nothing
 from smud_ray.study.channels import channels_of
@@ -25,6 +30,7 @@ from smud_ray.study.observations import Observations, Rows, open_rows
 from smud_ray.study.packets import Channel, Packet
 from smud_ray.study.study import Study
 from smud_ray.study.windows import last_time_is_full
+from smud_ray.trying import ensure_trial, on_a_cluster, venue_for
 
 _log = logging.getLogger("smud_ray")
 
@@ -54,8 +60,13 @@ class Assimilation:
         self._advancing = False  # Until then, nothing is written.
         self._warned: set[str] = set()
         require_run_or_nothing(self.files)
-        failed = self.files.root / "failed" if isinstance(self.files, DiskFiles) else None
+        failed = self.files.root / FAILED if isinstance(self.files, DiskFiles) else None
         self.setup = Setup(study, failed)
+        model = self.setup.settings
+        self.setup.venue = venue_for(model, address)
+        self._tried = model.kind == "ensemble"
+        # Stored runs and a batched function are quick, and no kill is survived in memory.
+        self._records = not (self._tried or model.batched or isinstance(self.files, MemoryFiles))
         with ExitStack() as unless_refused:
             unless_refused.enter_context(self.files.locked())
             self.writer = RunWriter(self.files, study, None if seed is None else int(seed))
@@ -75,6 +86,9 @@ class Assimilation:
 
     def open_host(self, channels: tuple[Channel, ...]) -> Host:
         plan = Plan.of(self.setup, channels, self.writer.manifest["seed"])
+        if self._records and self._advancing:
+            folder = self.files.root if isinstance(self.files, DiskFiles) else self.files
+            plan = replace(plan, folder=str(folder))
         manifest, windows = self.writer.manifest, self.writer.position.windows
         keep = self.writer.keep_rebuilt if self._advancing else None
         return resume(self.files, manifest, windows, plan, self.address, keep)
@@ -123,14 +137,21 @@ class Assimilation:
     ) -> Iterator[dict[str, Any]]:
         """Assimilate the packets. Yields each window's record once it is safely stored."""
         self.writer.start()
+        if not self._advancing and "host" in self.__dict__:  # A forecast's, which records no runs.
+            self.__dict__.pop("host").close()
         self._advancing = True
+        self._forget_stored_runs(idle=True)
+        if packets and not self._tried:
+            self._try(packets, watcher)
         wait: Callable[[Watcher | None], Step] | None = None
         for packet, following in zip(packets, [*packets[1:], None], strict=False):
             try:
                 step = (wait or self._begin(packet))(watcher)
             except TooManyFailures as error:
                 self.writer.note_stop(error)
+                journal.forget_failures(self.files)
                 raise
+            step = self._completed(step)
             small = step.update.predicted.outputs.nbytes < _OVERLAP_BYTES
             wait = self._begin(following) if following and small else None
             try:
@@ -139,24 +160,51 @@ class Assimilation:
             except BaseException:  # The coordinator is now ahead of the folder.
                 self.__dict__.pop("host").close()
                 raise
+            self._forget_stored_runs(idle=not following)
             self._advise(step)
             del step
             yield record
 
+    def _try(self, packets: Sequence[Packet], watcher: Watcher | None) -> None:
+        if watcher:
+            watcher(Status("trying the model"))
+        found = ensure_trial(self.setup, self.writer, self.feed, packets)
+        self.writer.start()
+        for warning in found.warnings:
+            self._say_once(warning["message"])
+        # With only one time of data so far, the trial is made again when there are more.
+        self._tried = found.split or not found.values
+        if found.ignores_schedule and "host" in self.__dict__:
+            self.__dict__.pop("host").close()
+
+    def _completed(self, step: Step) -> Step:
+        trial, windows = self.writer.manifest.get("trial", {}), self.writer.position.windows
+        function = self.setup.function
+        blind = not function.takes_schedule if function else trial.get("ignores_schedule")
+        changed = False
+        if blind and not self.setup.settings.restart:
+            earlier = reader.read_record(self.files, windows)["warnings"] if windows else []
+            changed = step.update.drift or any(w["kind"] == NOT_FOLLOWED.kind for w in earlier)
+        update = completed(step.update, self.writer.channels, not_followed=bool(changed))
+        return replace(step, update=update)
+
+    def _forget_stored_runs(self, *, idle: bool) -> None:
+        """Those of the windows that are stored. Unless we are `idle`, the next one is running."""
+        if self._records:
+            journal.forget_through(self.files, self.writer.position.windows)
+            if idle and not journal.holds_runs(self.files):
+                journal.forget_all(self.files)
+
     def _begin(self, packet: Packet) -> Callable[[Watcher | None], Step]:
+        if self.setup.failed:
+            make_room(self.setup.failed)
         timeline = self.feed.timeline(packet)
         return self.host.begin("step", packet, timeline)
 
     def _channels(self, rows: Rows) -> tuple[Channel, ...]:
         named, used = channels_of(self.study._observations), self.writer.channels
         if not used:
-            if (self.address or os.environ.get("RAY_ADDRESS") or "local") in (INLINE, "local"):
-                return self.setup.channels(rows)
-            from smud_ray.runtime.demand import try_on_a_worker
-
-            # A cluster's head runs no models, and may lack what they need.
-            self.setup.venue = partial(try_on_a_worker, self.setup.settings, self.address)
-            return named or self.setup.channels(rows)
+            return named if named and on_a_cluster(self.address) else self.setup.channels(rows)
         if named and [(c.output, c.sensor) for c in named] != [(c.output, c.sensor) for c in used]:
             raise InputError(
                 f"{self.files} was made by another study, which observed other outputs. "

@@ -1,22 +1,32 @@
 """What `smud check` finds out."""
 
+import math
+import os
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from smud_ray.feed import Feed
+from smud_ray.forward.examination import Examination, Findings
 from smud_ray.forward.setup import Setup
 from smud_ray.intake import data_label, no_data, observe, packets_of
+from smud_ray.runtime.coordinator import Plan
+from smud_ray.runtime.sandbox import try_apart
 from smud_ray.store.files import MemoryFiles
 from smud_ray.study.clock import Clock
 from smud_ray.study.observations import open_rows
 from smud_ray.study.study import Study
 from smud_ray.study.windows import Position
 
+_QUICK_SECONDS = 0.01
+
 
 def check(study: Study) -> dict[str, Any]:
-    """Read the data and run one member, in this process."""
+    """Read the data and try one member, on this machine and with no Ray."""
     setup = Setup(study)
+    if isinstance(setup.settings.python, str):
+        setup.venue = partial(try_apart, setup.settings)
     rows = open_rows(study._observations, study._folder, study._limits)
     if not len(rows.times):
         raise no_data(study, data_label(study))
@@ -42,6 +52,10 @@ def check(study: Study) -> dict[str, Any]:
     columns: dict[str, list[str]] = {}
     for channel in channels:
         columns.setdefault(channel.output, []).append(channel.column)
+    examination = setup.examination(packets[:2], feed.timeline(packets[:2][-1]))
+    found = Findings() if setup.ensemble else setup.examine(channels, examination)
+    doubts = [{"kind": "data", "message": text} for text in (*observed.warnings, *warnings)]
+    plan = Plan.of(setup, channels, 0)
     return {
         "method": study._method.name,
         "parameters": list(setup.prior.names),
@@ -57,5 +71,45 @@ def check(study: Study) -> dict[str, Any]:
             "windows": len(packets),
             "read_as": described,
         },
-        "warnings": [{"kind": "data", "message": text} for text in (*observed.warnings, *warnings)],
+        "cost": {
+            "seconds_per_run": _seconds(setup, plan, examination, found),
+            "member_windows": _member_windows(plan, len(packets)),
+        },
+        "warnings": [*doubts, *_failed_trials(setup, plan, found), *found.warnings],
     }
+
+
+def runs_at_once(study: Study) -> int:
+    """On this machine."""
+    settings = study._model
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    slots = max(1, int((cpus or 1) / settings.cpus))
+    return min(slots, settings.max_concurrent or slots)
+
+
+def _failed_trials(setup: Setup, plan: Plan, found: Findings) -> list[dict[str, str]]:
+    label = plan.runner.model.label
+    if setup.failure:
+        message = f"{label} failed in one trial run, not in all: {setup.failure}"
+    elif found.failure:
+        message = f"{label} ran over the first few times, but then failed: {found.failure}"
+    else:
+        return []
+    return [{"kind": "failed_trial", "message": message}]
+
+
+def _seconds(setup: Setup, plan: Plan, examination: Examination, found: Findings) -> float:
+    """A quick call to a batched model is all overhead, and says little of a member's share."""
+    if not (plan.runner.batch_size and 0 < found.seconds < _QUICK_SECONDS):
+        return found.seconds
+    trial = partial(examination.seconds_in_a_batch, values=np.array(found.values))
+    return float(setup.venue(plan.runner, trial))
+
+
+def _member_windows(plan: Plan, windows: int) -> list[int]:
+    if plan.stored is not None:  # A stored run counts in each window until it fails.
+        return [len(plan.stored), len(plan.stored) * windows]
+    low, high = plan.method.cost(windows)
+    # With no restart, taking a member through window n costs n, which is (windows + 1) / 2 on
+    # average. What a method runs from time 0 in any case costs no more than it did.
+    return [math.floor(low), math.ceil(high * (1 if plan.runner.restart else (windows + 1) / 2))]

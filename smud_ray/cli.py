@@ -110,8 +110,11 @@ def check(study: StudyFile, as_json: AsJson = False) -> None:
     from smud_ray.report.terminal import show_check
     from smud_ray.study.study import Study
 
-    found = checking.check(Study.load(study))
-    (_print_json if as_json else show_check)(found)
+    found = checking.check(loaded := Study.load(study))
+    if as_json:
+        _print_json(found)
+    else:
+        show_check(found, checking.runs_at_once(loaded))
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from smud_ray.inference.contract import Change
@@ -30,6 +31,8 @@ def resume(
     keep: Keep | None = None,
 ) -> Host:
     """A coordinator that stands after so many windows. Only `keep` writes to the folder."""
+    if manifest.get("trial", {}).get("ignores_schedule"):
+        plan = replace(plan, runner=replace(plan.runner, follows=False))
     if not windows:
         return open_host(plan, None, address)
     name = reader.checkpoint_name(files, windows)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +18,10 @@ FAILURE = "-failed"  # ends the key of a failure
 
 class Record(Protocol):
     """The finished runs of the open window, each under a key that says what was run."""
+
+    @property
+    def known(self) -> Mapping[str, bytes | None]:
+        """The entries from before the stop. None stands for one that only `recall` gives."""
 
     def recall(self, key: str) -> bytes | None: ...
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -27,12 +27,19 @@ from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.readout import Earlier, Readout
 from smud_ray.forward.series import Series
 from smud_ray.study.packets import Channel
-from smud_ray.study.study import Study
 from smud_ray.study.timeline import Forcing
+
+if TYPE_CHECKING:
+    from smud_ray.study.study import Study
 
 # Other double braces, as in a script after -c, are the program's own.
 _PLACEHOLDER = re.compile(r"\{\{ |\{\{[\w.\[\]]+\}\}")
 _FORCING_CSV = "forcing.csv"
+# The programs that the examples need.
+_SOURCES = {
+    "mf6": "It is MODFLOW 6. Install it with `conda install -c conda-forge modflow6`, or download "
+    "it from https://github.com/MODFLOW-ORG/modflow6/releases and put its bin folder on PATH"
+}
 _CANNOT_EVER_START = {errno.ENOENT, errno.EACCES, errno.ENOEXEC, errno.ENOTDIR}
 
 
@@ -68,9 +75,10 @@ class CommandModel:
     readout: Readout
     timeout: float | None
     failed: Path | None
+    keeps_failed: bool = True
 
     @classmethod
-    def of(cls, study: Study, channels: tuple[Channel, ...] | None, failed: Path | None) -> Self:
+    def of(cls, study: "Study", channels: tuple[Channel, ...] | None, failed: Path | None) -> Self:
         processes.require_process_groups()
         settings, folder = study._model, study._folder.absolute()
         command, outputs = settings.command or (), settings.output_files
@@ -136,7 +144,7 @@ class CommandModel:
     def _attempt(
         self, given: dict[str, Any], state: Restart | None, forcing: Forcing | None, first: bool
     ) -> tuple[Mapping[str, Floats], Restart | None]:
-        run, after = RunFolders(self.failed), None
+        run, after = RunFolders(self.failed, self.keeps_failed), None
         try:
             earlier = self._hot_start(run, state)
             arguments = self._prepare(run, given | {"restart": state and str(run.restart)}, forcing)
@@ -218,7 +226,7 @@ class CommandModel:
         path = self.folder / name
         if not path.is_file():
             where = f"{path} does not exist" if "/" in name else f"it is not on PATH, nor at {path}"
-            cure = "Build it, or mend `command` under [model]"
+            cure = _SOURCES.get(name, "Install or build it, or mend `command` under [model]")
             if " " in name:
                 cure = "No shell is used, so give each argument as a string of its own"
             raise InputError(f"{self.label}: {where}. {cure}.")

@@ -11,12 +11,13 @@ import numpy as np
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import RunError, TooManyFailures
 from smud_ray.forward import blocks
-from smud_ray.forward.attendant import Attendant
+from smud_ray.forward.attendant import Attendant, Record, Running
 from smud_ray.forward.job import Outcome, Runner
 from smud_ray.forward.model import Failure
 from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
+from smud_ray.forward.status import Meter, Status
 from smud_ray.inference.contract import Paths, Runs, States
 from smud_ray.study.packets import Packet
 from smud_ray.study.timeline import Timeline
@@ -29,13 +30,14 @@ _HUGE_BESIDE_DATA = 1e6
 _FAIR_TRIAL = 20
 _BAD_LUCK = 1e-6
 _FAILURES_KEPT = 50
+# Calls that are quicker than this are made several at a time. Progress is counted in between.
+_QUICK_SECONDS = 0.01
 
 
 @dataclass
 class Tally:
     """The model runs of one window."""
 
-    asked: int = 0
     done: int = 0
     failed: int = 0
     seconds: float = 0.0
@@ -52,19 +54,27 @@ class LocalEngine:
         self.spent = 0.0
         self.rounds = 0
         self.timeline = Timeline()
-        self.activity = ""
+        self.meter = Meter()
         self.attendant = Attendant()
         self.ceiling = HUGE
         self.tally = Tally()
-        self.watcher: Callable[[int, int], None] | None = None
 
     def open_window(self, packet: Packet) -> None:
         largest = np.fmax.reduce(np.abs(packet.readings.value), initial=0.0)
         self.ceiling = max(self.ceiling, _HUGE_BESIDE_DATA * float(largest))
         self.tally = Tally()
+        self.meter.open_window()
+
+    def keep_runs_in(self, record: Record | None) -> None:
+        """From now on, take finished runs from this record, and put new ones there."""
+        self.attendant = Attendant(record)
 
     def announce(self, activity: str, runs: float) -> None:
-        self.activity = activity
+        self.meter.announce(activity, runs)
+
+    def status(self) -> Status:
+        """Any thread may ask."""
+        return self.meter.status(self._slots(), self._running(), self.runner.names)
 
     def simulate(
         self,
@@ -75,24 +85,22 @@ class LocalEngine:
     ) -> Runs:
         route, count = Route.of(paths, packets, keep, self.ceiling), len(paths.values)
         alive = np.arange(count) if states is None else np.flatnonzero(states.block >= 0)
+        windows = sum(packet.share for packet in packets)
         if self.runner.restart:
-            work = np.full(count, sum(packet.share for packet in packets))
-            return self._round(route, paths.values, states, alive, work)
-        pasts = (
-            {}
-            if states is None or not len(alive)
-            else dict(zip(alive, self.fetch(states), strict=True))
-        )
-        whole = FromZero.of(route, paths, packets, pasts)
-        work = whole.work(self.runner.follows)
-        runs = self._round(whole.route, whole.paths.values, None, alive, work)
+            runs = self._round(route, paths.values, states, alive, windows)
+            self.spent += len(alive) * windows
+            return runs
+        pasts = self.fetch(states) if states is not None and len(alive) else ()
+        whole = FromZero.of(route, paths, packets, dict(zip(alive, pasts, strict=False)))
+        runs = self._round(whole.route, whole.paths.values, None, alive, windows)
+        self.spent += math.fsum(whole.work(self.runner.follows)[alive])
         *kept, last = whole.states(runs.ok)
         return Runs(runs.outputs, runs.ok, last, tuple(kept))
 
     def _round(
-        self, route: Route, values: Floats, states: States | None, alive: Ints, work: Floats
+        self, route: Route, values: Floats, states: States | None, alive: Ints, windows: float
     ) -> Runs:
-        """Run the members `alive`. `work` (k,) is what each costs, in member-windows."""
+        """Run the members `alive`. The data that they give are those of so many `windows`."""
         count = len(values)
         route = replace(route, timeline=self.timeline.between(route.t0, route.times[-1]))
         outputs = np.zeros((count, len(route.step)))
@@ -100,7 +108,7 @@ class LocalEngine:
         handles: list[list[Any]] = []
         failures: dict[int, Failure] = {}
         omen = self._omen()
-        self.tally.asked += len(alive)
+        self.meter.ask(len(alive) * windows)
         for members, outcome in self._run(route, values, states, alive):
             outputs[members] = outcome.outputs
             succeeded = np.delete(members, list(outcome.failures))
@@ -109,13 +117,11 @@ class LocalEngine:
             failures |= {int(members[i]): failure for i, failure in outcome.failures.items()}
             self.tally.done += len(members)
             self.tally.seconds += outcome.seconds
-            if self.watcher:
-                self.watcher(self.tally.done, self.tally.asked)
+            self.meter.finish(len(members) * windows, outcome.seconds, outcome.longest)
             if omen and len(failures) >= omen and all(i in failures for i in range(omen)):
                 self.tally.failed = omen
                 self.tally.failures = [failures[i] for i in range(min(omen, _FAILURES_KEPT))]
                 self._stop(f"the first {omen} model runs all failed")
-        self.spent += math.fsum(work[alive])
         self.rounds += bool(len(alive))
         self.tally.failed += len(failures)
         room = _FAILURES_KEPT - len(self.tally.failures)
@@ -176,6 +182,13 @@ class LocalEngine:
         alive = states[states.block >= 0]
         return blocks.gather(self._open(alive.blocks), alive.block, alive.row)
 
+    def _slots(self) -> int:
+        """How many runs are made at once."""
+        return 1
+
+    def _running(self) -> list[Running]:
+        return list(filter(None, [self.attendant.running()]))
+
     def _open(self, handles: Sequence[Any]) -> Sequence[Any]:
         return handles
 
@@ -183,8 +196,8 @@ class LocalEngine:
         self, route: Route, values: Floats, states: States | None, members: Ints
     ) -> Iterator[tuple[Ints, Outcome]]:
         """Batches of `members` with their outcomes, in any order. States come as handles."""
-        size = self.runner.batch_size or 16
-        for first in range(0, len(members), size):
-            batch = members[first : first + size]
+        while len(members):
+            size = self.runner.batch_size or (16 if 0 < self.meter.longest < _QUICK_SECONDS else 1)
+            batch, members = members[:size], members[size:]
             block = None if states is None else self.fetch(states[batch])
             yield batch, self.runner.run(route, values[batch], block, self.attendant)

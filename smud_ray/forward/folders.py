@@ -21,17 +21,20 @@ _left: Counter[Path] = Counter()
 
 
 class RunFolders:
-    def __init__(self, failed: Path | None) -> None:
+    def __init__(self, failed: Path | None, keeps_failed: bool) -> None:
         self.scratch = Path(tempfile.gettempdir(), f"smud-run-{secrets.token_hex(6)}").resolve()
         processes.guard_folder(self.scratch)  # Before it exists, so that no kill can leave it.
         self.scratch.mkdir(0o700)
         self.folder, self.restart = self.scratch / "run", self.scratch / "restart"
         self.remove = weakref.finalize(self, processes.remove_folder, self.scratch)
-        self._failed = failed
+        self._failed, self._keeps_failed = failed, keeps_failed
         self.folder.mkdir()
 
     def keep(self, error: MemberError) -> MemberError:
         """Keep the folders for a person to look at. Adds their place and the error output."""
+        if not self._keeps_failed:
+            self.remove()
+            return error
         words, kept = processes.last_words(self.folder), self._put_aside()
         place = f"Its folder is kept: {kept / 'run'}" if kept else ""
         place = place or f"Its folder is not kept, since those of {MOST_KEPT} other runs are."

@@ -76,6 +76,11 @@ class FunctionModel:
             return self.source
         return getattr(self.source, "__qualname__", type(self.source).__name__)
 
+    def own_files(self) -> list[Path]:
+        """Its file, and the modules that it has imported from beside that."""
+        self.function()
+        return _IMPORTS.files if isinstance(self.source, str) else []
+
     def function(self) -> Callable[..., Any]:
         return _IMPORTS.load(self) if isinstance(self.source, str) else self.source
 
@@ -120,6 +125,7 @@ class _Imports:
         self.function: Callable[..., Any] = print
         self.home: Path | None = None
         self.known: set[str] = set()
+        self.files: list[Path] = []
 
     def load(self, model: FunctionModel) -> Callable[..., Any]:
         if model.token != self.token:
@@ -134,6 +140,8 @@ class _Imports:
                 hint = suggest(name, names) if names else "Define it there."
                 raise InputError(f"{file or place} has no function {name!r}. {hint}")
             self.token, self.function = model.token, getattr(module, name)
+            files = {getattr(module, "__file__", None), *self._own_modules(self.home).values()}
+            self.files = sorted(map(Path, filter(None, files)))
         return self.function
 
     def _forget(self) -> None:
@@ -142,13 +150,19 @@ class _Imports:
             return
         if str(self.home) in sys.path:
             sys.path.remove(str(self.home))
-        for name in set(sys.modules) - self.known:
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
-            top = self.home / name.partition(".")[0]
-            if file == f"{top}.py" or file.startswith(f"{top}{os.sep}"):
-                del sys.modules[name]
+        for name in self._own_modules(self.home):
+            del sys.modules[name]
         self.token, self.home = "", None
         importlib.invalidate_caches()
+
+    def _own_modules(self, home: Path) -> dict[str, str]:
+        own = {}
+        for name in set(sys.modules) - self.known:
+            file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
+            top = home / name.partition(".")[0]
+            if file == f"{top}.py" or file.startswith(f"{top}{os.sep}"):
+                own[name] = file
+        return own
 
 
 _IMPORTS = _Imports()

@@ -23,12 +23,14 @@ class Outcome:
     """A batch's outputs (k, n), its failures by member, and its states.
 
     `states` has a block for each kept time, with a row for each member that succeeded.
+    `longest` is the seconds of its longest call to the model, or 0 if all were on record.
     """
 
     outputs: Floats
     failures: dict[int, Failure] = field(default_factory=dict)
     states: list[Any] = field(default_factory=list)
     seconds: float = 0.0
+    longest: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Runner:
 
     def run(self, route: Route, values: Floats, states: Any, attendant: Attendant) -> Outcome:
         """Run members with the paths `values` from the block `states` (None at time 0)."""
-        began = time.perf_counter()
+        began, attendant.longest = time.perf_counter(), 0.0
         outcome = Outcome(np.zeros((len(values), len(route.step))))
         everyone, size = np.arange(len(values)), self.batch_size or 1
         kept = []
@@ -63,7 +65,7 @@ class Runner:
                 kept += self._isolate(route, values, states, members, outcome, attendant)
         outcome.outputs[list(outcome.failures)] = 0.0
         outcome.states = [blocks.join([part[i] for part in kept]) for i in range(len(route.keep))]
-        outcome.seconds = time.perf_counter() - began
+        outcome.seconds, outcome.longest = time.perf_counter() - began, attendant.longest
         return outcome
 
     def ready(self) -> AbstractContextManager[None]:
@@ -188,7 +190,8 @@ class Runner:
         outputs = observed.reshape(*shape, -1)[:, call.steps, route.channel[call.rows]]
         errors = {}
         for i in np.flatnonzero(~sane(outputs, route.ceiling)).tolist():
-            errors[i] = insanity(outputs[i], times[call.steps], route.ceiling, named)
+            columns = [self.observer.columns[channel] for channel in route.channel[call.rows]]
+            errors[i] = insanity(outputs[i], times[call.steps], columns, route.ceiling, named)
             errors[i].t0 = since
         return outputs, state if self.restart else None, errors
 

@@ -61,6 +61,10 @@ class ShapeError(MemberError):
     """Wrong names or shapes. From every trial run that is bad input; from one member, a failure."""
 
 
+class CrashError(MemberError):
+    """A trial run ended the process that made it."""
+
+
 class Doubtful(dict[str, Floats]):
     """Outputs with NaN or huge values, which only the caller can judge, knowing the data.
 

@@ -1,6 +1,6 @@
 """Checks what a model returned, and picks from it the values that were observed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,14 +18,21 @@ HUGE = 1e15
 
 @dataclass(frozen=True)
 class Observer:
-    """The observed outputs: each one's name and number of sensors (None if it is one series)."""
+    """The observed outputs.
+
+    Attributes:
+        sensors: Each output's name and number of sensors (None if it is one series).
+        columns: What the user's file calls each channel.
+    """
 
     sensors: tuple[tuple[str, int | None], ...]
+    columns: tuple[str, ...]
 
     @classmethod
     def of(cls, channels: tuple[Channel, ...]) -> Self:
         last = {channel.output: channel.sensor for channel in channels}
-        return cls(tuple((name, None if i is None else i + 1) for name, i in last.items()))
+        sensors = tuple((name, None if i is None else i + 1) for name, i in last.items())
+        return cls(sensors, tuple(channel.column for channel in channels))
 
     def __call__(self, outputs: Mapping[str, Any], shape: tuple[int, ...]) -> Floats:
         """The outputs as `shape + (channels,)`, where `shape` is (T,) or (k, T)."""
@@ -72,11 +79,15 @@ def sane(outputs: Floats, ceiling: float) -> Bools:
     )
 
 
-def insanity(outputs: Floats, times: Floats, ceiling: float, returned: Any = None) -> MemberError:
-    """The failure of a member whose outputs (n,) at `times` (n,) are not `sane`."""
+def insanity(
+    outputs: Floats, times: Floats, columns: Sequence[str], ceiling: float, returned: Any
+) -> MemberError:
+    """The failure of a member whose outputs (n,), for n `times` and `columns`, are not `sane`."""
     first = int(np.argmin(np.abs(outputs) <= ceiling))
     what = "NaN" if np.isnan(outputs[first]) else f"the absurd value {outputs[first]:g}"
-    error = MemberError(f"its output holds {what} at time {times[first]:.10g}")
+    error = MemberError(
+        f"its output holds {what} at time {times[first]:.10g}, for column {columns[first]!r}"
+    )
     return returned.condemn(error) if isinstance(returned, Doubtful) else error
 
 

@@ -1,7 +1,7 @@
 """Makes a study's model ready to run."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,17 +12,18 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
 from smud_ray.forward.command import CommandModel
+from smud_ray.forward.examination import Examination, Findings
 from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.job import Runner
-from smud_ray.forward.model import Model, Sensors
+from smud_ray.forward.model import Failure, MemberError, Model, Sensors
 from smud_ray.forward.outputs import Observer
-from smud_ray.forward.trial import try_model
+from smud_ray.forward.trial import FEW_TRIES, Venue, candidates, here, try_model
 from smud_ray.study.channels import channels_of
 from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.priors import Parameter, Prior
 from smud_ray.study.study import Study
-from smud_ray.study.timeline import Forcing
+from smud_ray.study.timeline import Forcing, Timeline
 
 if TYPE_CHECKING:
     from smud_ray.forward.ensemble import StoredEnsemble
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
     from smud_ray.study.observations import Rows
 
 _log = logging.getLogger("smud_ray")
-
-Trial = Callable[[Runner], Sensors]
 
 
 class Setup:
@@ -45,8 +44,9 @@ class Setup:
         self.function: FunctionModel | None = None
         self.ensemble: StoredEnsemble | None = None
         self.forcing: ForcingFeed | None = None  # for trials; the caller reads it
-        self.follows = True  # whether a program keeps to its schedule, once a trial has told
-        self.venue: Callable[[Runner, Trial], Sensors] = lambda runner, trial: trial(runner)
+        self.venue: Venue = here
+        self.failure: Failure | None = None  # of a trial member, where we insisted and another ran
+        self._candidate = 0  # the first trial member that is not known to fail
         parameters = study._parameters
         if self.settings.kind == "python":
             self.function = FunctionModel.of(self.settings, study._folder, bool(study._forcing))
@@ -75,7 +75,7 @@ class Setup:
             self.settings.retries,
             self.study._constants,
             self.settings.restart,
-            self.follows if (takes := getattr(model, "takes_schedule", None)) is None else takes,
+            getattr(model, "takes_schedule", None) is not False,
         )
 
     def noise_kinds(self, channels: tuple[Channel, ...]) -> tuple[str, ...]:
@@ -100,6 +100,34 @@ class Setup:
                 if insist:
                     raise
         return channels
+
+    def examination(self, packets: Sequence[Packet], timeline: Timeline) -> Examination:
+        return Examination(packets, timeline, self.study._observations.window is not None)
+
+    def examine(self, channels: tuple[Channel, ...], examination: Examination) -> Findings:
+        """If a few members all fail, there are no findings: the run itself judges such a model."""
+        runner, members = self._quiet_runner(channels), candidates(self.prior)[self._candidate :]
+        failure = ""
+        for values in members[:FEW_TRIES]:
+            # Half a deviation of the prior away, a model still runs, and gives other outputs.
+            other = self.prior.from_scores(self.prior.to_scores(values[:1]) + 0.5)
+            try:
+                trial = partial(examination.findings, values=values[0], other=other[0])
+                found: Findings = self.venue(runner, trial)
+            except MemberError as error:
+                failure = failure or error.reason
+            else:
+                return replace(found, failure=failure or found.failure)
+        return Findings(failure=failure)
+
+    def still_hold(
+        self, channels: tuple[Channel, ...], examination: Examination, found: Findings
+    ) -> bool:
+        try:
+            trial = partial(examination.still_hold, found=found)
+            return bool(self.venue(self._quiet_runner(channels), trial))
+        except MemberError:
+            return False
 
     def all_channels(self, times: Floats, forcing: Forcing | None) -> tuple[Channel, ...]:
         """Every output of the model, whether observed or not."""
@@ -149,10 +177,16 @@ class Setup:
             first = self._first_window(times)
             rest = times[len(first) :]
             plans.append([first, self._first_window(rest) if len(rest) else rest])
-        return self.venue(
-            runner,
-            partial(try_model, prior=self.prior, plans=plans, strict=strict, forcing=forcing),
-        )
+        tried = try_model(runner, self.venue, self.prior, plans, strict=strict, forcing=forcing)
+        self._candidate, self.failure = tried.candidate, tried.failure
+        return tried.sensors
+
+    def _quiet_runner(self, channels: tuple[Channel, ...]) -> Runner:
+        """Some of the examination's runs are meant to fail."""
+        runner = self.runner(channels)
+        if isinstance(runner.model, CommandModel):
+            return replace(runner, model=replace(runner.model, keeps_failed=False), retries=0)
+        return runner
 
     def _first_window(self, times: Floats) -> Floats:
         window, clock = self.study._observations.window, Clock.of(self.study._observations)

@@ -1,11 +1,11 @@
 """Tries a model on one member, before any ensemble is spent on it."""
 
-import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,30 +13,44 @@ from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, RunError
 from smud_ray.forward.folders import discard
 from smud_ray.forward.job import Runner
-from smud_ray.forward.model import Failure, MemberError, Sensors, ShapeError
+from smud_ray.forward.model import CrashError, Failure, MemberError, Sensors, ShapeError
 from smud_ray.forward.outputs import HUGE, check_pair, insanity
 from smud_ray.study.priors import Prior
 from smud_ray.study.timeline import Forcing
 
-_log = logging.getLogger("smud_ray")
-
 # A trial that fails is followed by others: a few in any case, and more for some seconds.
-_FEW_TRIES, _TRIES, _PATIENCE = 3, 30, 2.0
+FEW_TRIES, _TRIES, _PATIENCE = 3, 30, 2.0
+
+# Calls the function on the runner, here or elsewhere. A crash there is raised as a `MemberError`.
+Venue = Callable[[Runner, Callable[[Runner], Any]], Any]
+
+
+def here(runner: Runner, trial: Callable[[Runner], Any]) -> Any:
+    return trial(runner)
+
+
+class Tried(NamedTuple):
+    """The model's outputs, the candidate that gave them, and a failure that is worth telling."""
+
+    sensors: Sensors
+    candidate: int
+    failure: Failure | None
 
 
 def try_model(
     runner: Runner,
+    venue: Venue,
     prior: Prior,
     plans: Sequence[Sequence[Floats]],
     *,
     strict: bool = False,
     forcing: Forcing | None = None,
-) -> Sensors:
-    """The model's outputs, from the first member that succeeds.
+) -> Tried:
+    """Try members until one succeeds.
 
     Args:
         plans: Taken in turns. Each lists the times of the calls to make, one after another.
-        strict: Whether outputs that are all NaN fail too, and failures are worth a warning.
+        strict: Whether outputs that are all NaN fail too, and a failure is worth telling.
 
     Raises:
         InputError: The model returns the wrong names or shapes.
@@ -46,21 +60,23 @@ def try_model(
     errors: list[tuple[Floats, MemberError]] = []
     shown: MemberError | None = None
     try:
-        for values, calls in zip(_candidates(runner, prior), cycle(plans)):
+        for values, calls in zip(candidates(prior), cycle(plans)):
+            members = values[: 3 if runner.batch_size else 1]
             try:
-                with runner.ready():
-                    sensors = _call(runner, values, calls, strict, forcing)
+                sensors = venue(
+                    runner,
+                    partial(_try, values=members, calls=calls, strict=strict, forcing=forcing),
+                )
             except MemberError as error:
                 errors.append((values[0], error))
             else:
-                if strict and errors:
-                    shown, failure = errors[0][1], _failure(prior, *errors[0])
-                    _log.warning("%s failed in one trial run, not in all: %s", label, failure)
-                return sensors
+                shown = errors[0][1] if strict and errors else None
+                return Tried(sensors, len(errors), _failure(prior, *errors[0]) if shown else None)
             wrong = [error for _, error in errors if isinstance(error, ShapeError)]
             # Until it is known what the outputs are, the run cannot begin.
-            needed = not runner.observer.sensors and not wrong
-            if len(errors) >= _FEW_TRIES and not needed and time.monotonic() - began > _PATIENCE:
+            crashes = sum(isinstance(error, CrashError) for _, error in errors)
+            needed = not runner.observer.sensors and not wrong and crashes < 2 * FEW_TRIES
+            if len(errors) >= FEW_TRIES and not needed and time.monotonic() - began > _PATIENCE:
                 break
         shown = wrong[0] if wrong else errors[0][1]
         if wrong:
@@ -77,13 +93,18 @@ def try_model(
                 discard(unseen)
 
 
-def _candidates(runner: Runner, prior: Prior) -> Iterator[Floats]:
-    """The values to try in turn, the prior's middle first."""
-    rng = np.random.default_rng(0)
-    for attempt in range(_TRIES):
-        # Three members and two times, so that a batched model's swapped axes show.
-        scores = rng.standard_normal((3 if runner.batch_size else 1, len(prior)))
-        yield prior.from_scores(scores * (1 if attempt else 0.1))
+def candidates(prior: Prior) -> list[Floats]:
+    """The values (3, p) to try in turn, the prior's middle first.
+
+    A batched model gets all three members, and two times, so that swapped axes show.
+    """
+    scores = np.random.default_rng(0).standard_normal((3, _TRIES, len(prior)))
+    return [prior.from_scores(scores[:, i] * (1 if i else 0.1)) for i in range(_TRIES)]
+
+
+def _try(runner: Runner, **arguments: Any) -> Sensors:
+    with runner.ready():
+        return _call(runner, **arguments)
 
 
 def _call(
@@ -103,7 +124,7 @@ def _call(
                 observed = runner.observer(outputs, shape)
                 # A station may be dry, and the data may be huge. Only this is surely wrong.
                 if strict and not np.isfinite(observed).any():
-                    raise insanity(observed.ravel(), times, HUGE, outputs)
+                    raise insanity(observed.ravel(), times, runner.observer.columns, HUGE, outputs)
             runner.freeze(state if runner.restart else None, len(values))
         except MemberError as error:
             error.t0 = t0

@@ -43,7 +43,7 @@ def show_summary(
         out.print(line, soft_wrap=True)
 
 
-def show_check(found: dict[str, Any]) -> None:
+def show_check(found: dict[str, Any], at_once: int = 1) -> None:
     data, out = found["observations"], console()
     pairs = (f"{name} from {_some(cols)}" for name, cols in found["model"]["columns"].items())
     lines = {
@@ -56,13 +56,37 @@ def show_check(found: dict[str, Any]) -> None:
         "outputs": _some(pairs),
         "parameters": _some(found["parameters"]),
         "method": found["method"],
+        **_cost(found["cost"], at_once),
     }
     width = max(map(len, lines)) + 2
     for label, text in lines.items():
         out.print(printable(f"{label:{width}}{text}"), soft_wrap=True)
     for warning in found["warnings"]:
         out.print(_warning(warning), soft_wrap=True)
-    out.print("The study is sound, and a trial member ran.")
+    if found["warnings"]:
+        out.print("A trial member ran, but see to what is warned of before you run the study.")
+    else:
+        out.print("The study is sound, and a trial member ran.")
+
+
+def duration(seconds: float) -> str:
+    """In the unit that suits it, to about two digits."""
+    for unit, length in (("days", 86_400), ("hours", 3_600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.{int(seconds < 10 * length)}f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def _cost(cost: dict[str, Any], at_once: int) -> dict[str, str]:
+    each, (low, high) = cost["seconds_per_run"], cost["member_windows"]
+    if not each:  # stored runs
+        return {}
+    least, most = (duration(runs * each / at_once) for runs in (low, high))
+    return {
+        "one run": f"{duration(each)} for one member over one window",
+        "runs": f"{low:,} to {high:,} if nothing shifts; dating a shift takes more",
+        "time": f"{least} to {most} of model runs on this machine, {at_once} at a time",
+    }
 
 
 def window_line(window: dict[str, Any]) -> str:

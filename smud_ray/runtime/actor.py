@@ -2,6 +2,7 @@
 
 import logging
 import os
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,11 +13,13 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from smud_ray.errors import InputError, RunError
+from smud_ray.forward.status import Status, Watcher
 from smud_ray.runtime.connect import connect
-from smud_ray.runtime.coordinator import Coordinator, Plan, Step, Watcher
+from smud_ray.runtime.coordinator import Coordinator, Plan, Step
 from smud_ray.runtime.demand import require_room
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.pool import RayEngine
+from smud_ray.store.files import is_remote
 
 _log = logging.getLogger("smud_ray")
 
@@ -26,9 +29,9 @@ _POLL_SECONDS = 0.25
 _spares: dict[tuple[str, str], Any] = {}
 
 
-# It takes no CPU, so that it fits on a head that runs no models. A second thread answers
-# `status` while a window runs.
-@ray.remote(num_cpus=0, max_concurrency=2)  # type: ignore[call-overload]
+# It takes no CPU, so that it fits on a head that runs no models. While a window runs, other
+# threads answer `status` and hear the workers.
+@ray.remote(num_cpus=0, max_concurrency=4)  # type: ignore[call-overload]
 class CoordinatorActor:
     coordinator: Coordinator | None = None
 
@@ -36,19 +39,26 @@ class CoordinatorActor:
         self,
         name: str,
         arguments: tuple[Any, ...],
-        opening: tuple[Parcel, bytes | None, bool] | None,
+        opening: tuple[Parcel, bytes | None, bool, dict[str, str]] | None,
     ) -> Any:
         """A method of the `Coordinator`. A run's first call brings its plan and its checkpoint."""
         if opening:
             # The first task's error is raised. Ray would print the others' as tracebacks.
             os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
-            parcel, checkpoint, shortcut = opening
-            engine = RayEngine(parcel, shortcut=shortcut)
+            parcel, checkpoint, shortcut, environment = opening
+            os.environ.update(environment)
+            actor = ray.get_runtime_context().get_actor_name()
+            engine = RayEngine(parcel, shortcut=shortcut, actor=actor)
             self.coordinator = Coordinator(parcel.open(), engine, checkpoint)
         return getattr(self.coordinator, name)(*arguments)
 
-    def status(self) -> tuple[int, int]:
-        return self.coordinator.status() if self.coordinator else (0, 0)
+    def status(self) -> Status:
+        return self.coordinator.engine.status() if self.coordinator else Status()
+
+    def tell(self, news: str, window: str, *arguments: Any) -> Any:
+        """From a worker's `Line`."""
+        engine = self.coordinator and self.coordinator.engine
+        return engine.hear(news, window, *arguments) if isinstance(engine, RayEngine) else None
 
     def forget(self) -> None:
         self.coordinator = None
@@ -59,6 +69,9 @@ class ActorHost:
         self.parcel = Parcel.of(plan)
         self.checkpoint = checkpoint
         self.actor: Any = None
+        # The coordinator is on this machine, and reaches a run folder in S3 as this process does.
+        remote = plan.folder and is_remote(plan.folder)
+        self.environment = {k: v for k, v in os.environ.items() if remote and k.startswith("AWS_")}
         self.shortcut = True  # Until a coordinator is lost: the model may have crashed it.
         connect(address)
         require_room(plan.settings)
@@ -83,7 +96,7 @@ class ActorHost:
         opening = None
         if self.actor is None:
             self.actor = _spares.pop(_session(), None) or _start()
-            opening = self.parcel.posted(), self.checkpoint, self.shortcut
+            opening = self.parcel.posted(), self.checkpoint, self.shortcut, self.environment
         return self.actor.call.remote(call, arguments, opening)
 
     def _finish(
@@ -115,7 +128,7 @@ class ActorHost:
 
     def _wait(self, pending: Any, watcher: Watcher | None) -> Any:
         while watcher and not ray.wait([pending], timeout=_POLL_SECONDS)[0]:
-            watcher(*ray.get(self.actor.status.remote()))
+            watcher(ray.get(self.actor.status.remote()))
         return ray.get(pending)
 
 
@@ -127,7 +140,8 @@ def _session() -> tuple[str, str]:
 def _start() -> Any:
     # Under a soft affinity, Ray puts an actor that asks for nothing on a random node.
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    return CoordinatorActor.options(scheduling_strategy=here).remote()  # type: ignore[attr-defined]
+    options = {"name": f"smud-{uuid.uuid4().hex}", "scheduling_strategy": here}
+    return CoordinatorActor.options(**options).remote()  # type: ignore[attr-defined]
 
 
 def _cause(error: BaseException) -> BaseException:

@@ -5,7 +5,8 @@ directly, so both give the same numbers.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, Self
@@ -20,6 +21,8 @@ from smud_ray.inference.methods import build_method
 from smud_ray.runtime.checkpoint import Accounts, Checkpoint, restore, save
 from smud_ray.runtime.handover import Handover
 from smud_ray.runtime.threads import limit_threads
+from smud_ray.store.files import files_at
+from smud_ray.store.journal import Journal
 from smud_ray.study.model_settings import ModelSettings
 from smud_ray.study.packets import Channel, Packet
 from smud_ray.study.timeline import Timeline
@@ -27,8 +30,6 @@ from smud_ray.study.timeline import Timeline
 if TYPE_CHECKING:
     from smud_ray.forward.setup import Setup
 
-# Called now and then with the window's model runs: done, and asked for so far.
-Watcher = Callable[[int, int], None]
 _PLAIN = Timeline()
 
 
@@ -39,13 +40,14 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True)
 class Plan:
-    """What stays fixed through a run."""
+    """What stays fixed through a run. Finished model runs are recorded in the run `folder`."""
 
     method: Method[Any]
     runner: Runner
     settings: ModelSettings
     seed: int
     stored: Floats | None = None
+    folder: str | None = None
 
     @classmethod
     def of(cls, setup: "Setup", channels: tuple[Channel, ...], seed: int) -> Self:
@@ -76,6 +78,7 @@ class Coordinator:
     def __init__(self, plan: Plan, engine: LocalEngine, checkpoint: bytes | None) -> None:
         self.plan = plan
         self.engine = engine
+        self.files = files_at(plan.folder) if plan.folder else None
         self.now = Checkpoint()
         if checkpoint:
             self.now = restore(checkpoint, plan.method.state_type, plan.runner)
@@ -116,17 +119,25 @@ class Coordinator:
         self.engine.require_successes()
         return np.where(runs.ok[:, None], runs.outputs, np.nan)
 
-    def status(self) -> tuple[int, int]:
-        """The current window's model runs: done, and asked for so far."""
-        return self.engine.tally.done, self.engine.tally.asked
-
     def _assimilate(self, packet: Packet) -> tuple[Any, Update]:
         rng = self._open(packet, Purpose.STEP)
         # The order of a sum, and so its last digit, depends on the number of threads.
-        with limit_threads(1), self.engine.explaining():
+        with limit_threads(1), self.engine.explaining(), self._recording(packet.index):
             outcome = self.plan.method.step(self.now.state, packet, self.engine, rng)
         self.engine.require_successes()
         return outcome
+
+    @contextmanager
+    def _recording(self, window: int) -> Iterator[None]:
+        if self.files is None:
+            yield
+            return
+        with closing(Journal(self.files, window)) as journal:
+            self.engine.keep_runs_in(journal)
+            try:
+                yield
+            finally:
+                self.engine.keep_runs_in(None)
 
     def _accounts(self, spent: float, handover: Handover | None) -> Accounts:
         return Accounts(spent, self.engine.ceiling, self.engine.rounds, handover)

@@ -6,14 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import ray
-from ray.exceptions import RayError
+from ray.exceptions import OutOfMemoryError, RayError, WorkerCrashedError
 
 from smud_ray.errors import InputError, RunError
 from smud_ray.forward.job import Runner
-from smud_ray.forward.model import Sensors
+from smud_ray.forward.model import CrashError, MemberError
 from smud_ray.runtime import tasks
 from smud_ray.runtime.connect import connect
-from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.internals import internal
 from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
@@ -24,6 +23,7 @@ _log = logging.getLogger("smud_ray")
 # A key under [model], Ray's name for that resource, and how many of Ray's units make one of ours.
 _RESOURCES = (("cpus", "CPU", 1), ("gpus", "GPU", 1), ("memory_gb", "memory", 2**30))
 _LEAST_SHARE = 0.0001  # Ray refuses less.
+_TRIAL_RETRIES = 2
 
 
 def demand_of(settings: ModelSettings) -> dict[str, Any]:
@@ -60,23 +60,32 @@ def try_on_a_worker(
     settings: ModelSettings,
     address: str | None,
     runner: Runner,
-    trial: Callable[[Runner], Sensors],
-) -> Sensors:
-    no_method: Any = None
-    parcel = Parcel.of(Plan(no_method, runner, settings, 0))
+    trial: Callable[[Runner], Any],
+) -> Any:
+    """Implements `forward.trial.Venue`."""
+    parcel = Parcel.for_trial(runner, settings)
     connect(address)
     require_room(settings)
     try:
-        task = tasks.trial.options(**demand_of(settings))
-        sensors: Sensors = Losses().gather(task, [(parcel.posted(), trial)])[0]
+        task = tasks.trial.options(max_retries=_TRIAL_RETRIES, **demand_of(settings))
+        return Losses().gather(task, [(parcel.posted(), trial, _TRIAL_RETRIES)])[0]
     except RayError as error:
-        if isinstance(cause := getattr(error, "cause", None), InputError | RunError):
+        cause = getattr(error, "cause", error)
+        if isinstance(cause, InputError | RunError | MemberError):
             raise cause from None
+        if isinstance(cause, WorkerCrashedError | OutOfMemoryError | tasks.StarvedError):
+            raise CrashError("it ended its worker process: a crash, a hang or no memory") from None
         raise RunError(
-            f"{runner.model.label}: its trial run on the cluster was lost. Look for a crash or a "
-            f"lack of memory, then run the same command again. The cause:\n{error}"
+            f"{runner.model.label}: its trial run on the cluster was lost. Check the cluster's "
+            f"health, then run the same command again. The cause:\n{error}"
         ) from None
-    return sensors
+
+
+def whole_node(settings: ModelSettings) -> dict[str, Any]:
+    """The options of a task that is to share no node's memory, at least on the smallest node."""
+    cpus = (node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"])
+    most = min((count for count in cpus if count >= settings.cpus), default=settings.cpus)
+    return demand_of(settings) | {"num_cpus": most}
 
 
 def _began_here() -> bool:

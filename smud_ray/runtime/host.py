@@ -1,13 +1,16 @@
 """Where the coordinator lives: in this process, or in a Ray actor."""
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.runtime.coordinator import Coordinator, Plan, Watcher
+from smud_ray.forward.status import Watcher
+from smud_ray.runtime.coordinator import Coordinator, Plan
 
 INLINE = "inline"
+_POLL_SECONDS = 0.25
 
 
 class Host(Protocol):
@@ -32,8 +35,18 @@ class InlineHost:
         return partial(self._call, call, arguments)
 
     def _call(self, call: str, arguments: tuple[Any, ...], watcher: Watcher | None) -> Any:
-        self.engine.watcher = watcher
-        return getattr(self.coordinator, call)(*arguments)
+        ended = threading.Event()
+
+        def watch(watcher: Watcher) -> None:
+            while not ended.wait(_POLL_SECONDS):
+                watcher(self.engine.status())
+
+        if watcher:
+            threading.Thread(target=watch, args=[watcher], daemon=True).start()
+        try:
+            return getattr(self.coordinator, call)(*arguments)
+        finally:
+            ended.set()
 
     def retire(self) -> None:
         pass

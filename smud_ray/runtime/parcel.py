@@ -13,9 +13,11 @@ from ray import cloudpickle
 
 from smud_ray.errors import InputError
 from smud_ray.forward.function import FunctionModel
+from smud_ray.forward.job import Runner
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.shipment import Shipment
 from smud_ray.study.belongings import Belongings, beneath
+from smud_ray.study.model_settings import ModelSettings
 
 _opened: dict[str, Plan] = {}
 
@@ -52,6 +54,11 @@ class Parcel:
                     'that, as in python = "model.py:advance", or use the address "inline".'
                 ) from None
         return cls(uuid.uuid4().hex, tuple(map(os.path.realpath, sys.path)), payload, belongings)
+
+    @classmethod
+    def for_trial(cls, runner: Runner, settings: ModelSettings) -> Self:
+        no_method: Any = None
+        return cls.of(Plan(no_method, runner, settings, 0))
 
     def posted(self) -> Self:
         """As sent from this node now. Nodes that hold copies of its files bring them up to date."""

@@ -4,6 +4,7 @@ import copy
 import math
 import os
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +18,13 @@ from ray.exceptions import (
     LocalRayletDiedError,
     NodeDiedError,
     OutOfMemoryError,
+    RayTaskError,
     WorkerCrashedError,
 )
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.forward import blocks
+from smud_ray.forward.attendant import Record, Running
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.job import Outcome
 from smud_ray.forward.model import MemberError
@@ -30,8 +33,9 @@ from smud_ray.inference.contract import States
 from smud_ray.runtime import tasks
 from smud_ray.runtime.arrow import to_table
 from smud_ray.runtime.batching import Pace
-from smud_ray.runtime.demand import demand_of, runs_anywhere
+from smud_ray.runtime.demand import demand_of, runs_anywhere, whole_node
 from smud_ray.runtime.freeing import free_spent
+from smud_ray.runtime.line import PULSE_GROWTH, PULSE_SECONDS, Entries, Line
 from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.private import DIRECT_VARIABLE
@@ -59,17 +63,22 @@ class _Batch:
     Attributes:
         suspect: They are part of a batch that ended its worker every time.
         pardons: How often their crash was put down to a lost node.
+        alone: The member ran out of memory, perhaps for its neighbours, and so gets a whole node.
     """
 
     members: Ints
     suspect: bool = False
     pardons: int = 0
+    alone: bool = False
 
 
 class RayEngine(LocalEngine):
-    """With `shortcut`, a request that is too brief to share out may run in this process."""
+    """With `shortcut`, a request that is too brief to share out may run in this process.
 
-    def __init__(self, parcel: Parcel, *, shortcut: bool = False) -> None:
+    `actor` is the name under which workers can reach it, to have it `hear` of their runs.
+    """
+
+    def __init__(self, parcel: Parcel, *, shortcut: bool = False, actor: str | None = None) -> None:
         plan = parcel.open()
         super().__init__(plan.runner, plan.settings.min_success, plan.stored)
         self.settings = plan.settings
@@ -78,11 +87,35 @@ class RayEngine(LocalEngine):
         self.pace = Pace(plan.runner.batch_size or 1)
         self.counted = (-math.inf, 1)
         self.forwards: dict[tuple[int, int], Any] = {}
+        self.line = Line(actor)
+        self.sightings: dict[str, tuple[Running, float]] = {}
         self.losses = Losses()
 
     def open_window(self, packet: Packet) -> None:
         super().open_window(packet)
         self.losses = Losses()
+
+    def keep_runs_in(self, record: Record | None) -> None:
+        super().keep_runs_in(record)
+        window = "" if record is None else uuid.uuid4().hex
+        self.line = Line(self.line.actor, window, bool(record and record.known))
+
+    def hear(self, news: str, window: str, *arguments: Any) -> Any:
+        """A worker's message, in a thread of its own. It may be late, and of a closed window."""
+        record = self.attendant.record if window == self.line.window else None
+        match news:
+            case "sight":
+                worker, call, longest = arguments
+                self.meter.longest = max(self.meter.longest, longest)
+                next_pulse = (PULSE_GROWTH - 1) * call.seconds + 2 * PULSE_SECONDS
+                self.sightings[worker] = call, time.monotonic() + next_pulse
+            case "keep" if record:
+                self._keep(*arguments)
+            case "recall" if record:
+                return record.recall(*arguments)
+            case "known":
+                return record.known if record else {}
+        return None
 
     def diagnose(
         self, task: Callable[..., T], outputs: Floats, calls: Sequence[tuple[Any, ...]]
@@ -98,6 +131,16 @@ class RayEngine(LocalEngine):
         del shared
         free_spent(outputs.nbytes)
         return list(found)
+
+    def _keep(self, entries: Entries) -> None:
+        if record := self.attendant.record:
+            for key, entry in entries:
+                record.keep(key, entry)
+
+    def _running(self) -> list[Running]:
+        now = time.monotonic()
+        sighted = [call for call, until in list(self.sightings.values()) if now < until]
+        return super()._running() + sighted
 
     def _open(self, handles: Sequence[Any]) -> Sequence[Any]:
         fetched = iter(ray.get([handle for handle in handles if _is_stored(handle)]))
@@ -150,13 +193,15 @@ class RayEngine(LocalEngine):
                         yield batch.members, self._receive(ray.get(receipt), kept, route)
                     except (NodeDiedError, LocalRayletDiedError):
                         again.append(batch)
-                    except (WorkerCrashedError, OutOfMemoryError):
-                        if batch.pardons < min(self.losses.count(), _PARDONS):
-                            again.append(replace(batch, pardons=batch.pardons + 1))
-                        elif len(batch.members) > 1:
-                            again.extend(self._halves(batch.members))
+                    except (WorkerCrashedError, OutOfMemoryError, RayTaskError) as error:
+                        starved = isinstance(error, OutOfMemoryError | tasks.StarvedError)
+                        if not starved and isinstance(error, RayTaskError):
+                            raise
+                        if tries := self._next_tries(batch, starved):
+                            again.extend(tries)
                         else:
-                            yield batch.members, self._blame(route, values[batch.members[0]])
+                            path = values[batch.members[0]]
+                            yield batch.members, self._blame(route, path, starved)
         finally:
             for receipt in running:
                 ray.cancel(receipt)
@@ -171,14 +216,22 @@ class RayEngine(LocalEngine):
             self.forwards[kept, retries] = tasks.forward.options(
                 num_returns=1 + kept, max_retries=retries, **demand_of(self.settings)
             )
+        task = self.forwards[kept, retries]
+        if batch.alone:
+            task = tasks.forward.options(
+                num_returns=1 + kept, max_retries=retries, **whole_node(self.settings)
+            )
         own = None if states is None else _trimmed(states[batch.members])
-        work = tasks.Work(values[batch.members], None if own is None else (own.block, own.row))
+        places = None if own is None else (own.block, own.row)
+        work = tasks.Work(values[batch.members], places, retries, self.line)
         stored = () if own is None else own.blocks
-        return list(self.forwards[kept, retries].remote(self.parcel, route, work, *stored))
+        return list(task.remote(self.parcel, route, work, *stored))
 
     def _receive(self, receipt: tasks.Receipt, kept: list[Any], route: Route) -> Outcome:
-        self.pace.note(route, len(receipt.outputs), receipt.seconds)
-        return Outcome(receipt.outputs, receipt.failures, kept, receipt.seconds)
+        self._keep(receipt.unsent)
+        if receipt.longest:
+            self.pace.note(route, len(receipt.outputs), receipt.seconds)
+        return Outcome(receipt.outputs, receipt.failures, kept, receipt.seconds, receipt.longest)
 
     def _cut_off(self, route: Route, batches: list[_Batch], heard: float) -> bool:
         """Whether these tasks are overdue, and a node has vanished that may have had them.
@@ -189,14 +242,27 @@ class RayEngine(LocalEngine):
         due = (self.pace.seconds or math.inf) * len(route.times) * members
         return time.monotonic() - heard > 5 * due + _GRACE_SECONDS and self.losses.news()
 
+    def _next_tries(self, batch: _Batch, starved: bool) -> list[_Batch]:
+        """For a batch that ended its worker each time. None, once one member is to blame."""
+        if not starved and batch.pardons < min(self.losses.count(), _PARDONS):
+            return [replace(batch, pardons=batch.pardons + 1)]
+        if len(batch.members) > 1:
+            return self._halves(batch.members)
+        return [replace(batch, alone=True)] if starved and not batch.alone else []
+
     def _halves(self, members: Ints) -> list[_Batch]:
         """Halving goes on until the member that ends its worker stands alone."""
         unit = self.pace.unit
         half = math.ceil(len(members) / unit) // 2 * unit or len(members) // 2
         return [_Batch(part, suspect=True) for part in np.split(members, [half])]
 
-    def _blame(self, route: Route, path: Floats) -> Outcome:
+    def _blame(self, route: Route, path: Floats, starved: bool) -> Outcome:
         error = MemberError("it ended its worker process each time: a crash, a hang or no memory")
+        if starved:
+            error = MemberError(
+                "it ran out of memory, also with a node to itself",
+                "Use nodes with more memory, or narrow the priors.",
+            )
         failure = self.runner.failure(route, path, error)
         return Outcome(np.zeros((1, len(route.step))), {0: failure}, [None] * len(route.keep))
 

@@ -12,12 +12,13 @@ import ray
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.forward import blocks
-from smud_ray.forward.attendant import Attendant
 from smud_ray.forward.job import Runner
-from smud_ray.forward.model import Failure, Sensors
+from smud_ray.forward.model import Failure
 from smud_ray.forward.route import Route
 from smud_ray.runtime.arrow import to_matrix
 from smud_ray.runtime.coordinator import Plan
+from smud_ray.runtime.internals import internal
+from smud_ray.runtime.line import Entries, Line
 from smud_ray.runtime.markers import drop_markers
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.threads import limit_threads
@@ -27,10 +28,15 @@ _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA", "BLIS")
 
 @dataclass(frozen=True)
 class Work:
-    """Members' paths, and where their states are among the task's blocks (None at time 0)."""
+    """Members' paths, and where their states are among the task's blocks (None at time 0).
+
+    `retries` is the task's own `max_retries`.
+    """
 
     values: Floats
     places: tuple[Ints, Ints] | None
+    retries: int
+    line: Line
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,19 @@ class Receipt:
     outputs: Floats
     failures: dict[int, Failure]
     seconds: float
+    longest: float
+    unsent: Entries
+
+
+class StarvedError(Exception):
+    """Ray has ended this task again and again, because its node was out of memory."""
+
+
+def _refuse_endless_retries(retries: int) -> None:
+    """Ray counts retries for lack of memory apart from `max_retries`, and sets them no limit."""
+    worker = internal("ray._private.worker.global_worker").core_worker
+    if worker.get_current_task_attempt_number() > retries:
+        raise StarvedError
 
 
 @contextmanager
@@ -53,18 +72,20 @@ def _mortal() -> Iterator[None]:
 @ray.remote
 def forward(parcel: Parcel, route: Route, work: Work, *stored: Any) -> tuple[Any, ...]:
     """A `Receipt`, then a block of states for each kept time. Those stay in the object store."""
+    _refuse_endless_retries(work.retries)
     drop_markers()
     with _mortal():
         plan = parcel.open()
         threads = _announce_threads(plan)
         states = blocks.gather(stored, *work.places) if work.places else None
-        with plan.runner.ready(), limit_threads(threads):
-            outcome = plan.runner.run(route, work.values, states, Attendant())
-    return Receipt(outcome.outputs, outcome.failures, outcome.seconds), *outcome.states
+        with plan.runner.ready(), limit_threads(threads), work.line.attending() as (by, unsent):
+            done = plan.runner.run(route, work.values, states, by)
+    return Receipt(done.outputs, done.failures, done.seconds, done.longest, unsent), *done.states
 
 
 @ray.remote
-def trial(parcel: Parcel, attempt: Callable[[Runner], Sensors]) -> Sensors:
+def trial(parcel: Parcel, attempt: Callable[[Runner], Any], retries: int) -> Any:
+    _refuse_endless_retries(retries)
     with _mortal():
         plan = parcel.open()
         with limit_threads(_announce_threads(plan)):

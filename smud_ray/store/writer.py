@@ -57,12 +57,15 @@ class RunWriter:
                     "are; to redo them, choose a new --out.",
                     windows,
                 )
+        if "trial" in old:
+            self.manifest["trial"] = old["trial"]
         self.channels = channels_in(self.manifest)
         self.warnings: list[str] = []
         self._written = old
 
     def start(self) -> None:
         warnings = [{"kind": "data", "message": text} for text in self.warnings]
+        warnings += self.manifest.get("trial", {}).get("warnings", [])
         self.manifest |= {"channels": listed(self.channels), "warnings": warnings}
         if self.manifest != self._written:
             self._write_json(MANIFEST, self.manifest)

@@ -66,13 +66,14 @@ def test_that_the_check_fails_a_model_that_gives_only_nan(line):
         check(line(lambda params, state, t0, times: ({"y": times * np.nan}, None)))
 
 
-def test_that_a_model_that_fails_in_most_of_its_prior_passes_with_a_warning(line, caplog):
+def test_that_a_model_that_fails_in_most_of_its_prior_passes_with_a_warning(line):
     def advance(params, state, t0, times):
         assert params["a"] > 0.8
         return {"y": times}, None
 
-    assert check(line(advance))["model"]["columns"] == {"y": ["y"]}
-    assert "failed in one trial run" in caplog.text
+    [warning] = check(line(advance))["warnings"]
+    assert warning["kind"] == "failed_trial"
+    assert "failed in one trial run" in warning["message"]
 
 
 def test_that_a_model_reads_files_and_modules_beside_it(run_members, tmp_path, capfd):

@@ -80,8 +80,8 @@ def test_that_the_coordinator_answers_while_a_window_runs(shared_ray):
 
     seen = []
     with Assimilation(line_study(advance, 40), None, 0, None) as run:
-        list(run.advance(run.pending()[:1], lambda done, asked: seen.append((done, asked))))
-    assert any(0 < done < asked for done, asked in seen)
+        list(run.advance(run.pending()[:1], seen.append))
+    assert any(s.done and s.left and s.activity == "advancing the members" for s in seen)
 
 
 def test_that_a_member_that_kills_its_worker_fails_alone(shared_ray):

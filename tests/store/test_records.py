@@ -16,7 +16,7 @@ def test_that_rounds_count_the_waits_for_runs_across_a_restart(tmp_path, monkeyp
     smud.run(study, tmp_path / "run", address="inline")
     (tmp_path / "data.csv").write_text(rows(12))
     summary = smud.run(study, tmp_path / "run", address="inline").to_dict()
-    assert summary["rounds"] == sum(map(bool, waits)) >= 4
+    assert summary["rounds"] == sum(members > 1 for members in waits) >= 4  # The trial runs one.
     assert "rounds" not in summary["windows"][0]
 
 

@@ -78,6 +78,7 @@ def test_that_each_call_gets_the_rows_that_span_it():
         model, {"k": {"normal": [1, 1]}}, data | {"sigma": 1}, method, forcing=forcing
     )
     smud.run(study, address="inline")
+    calls.remove((0, 4, (-1, 2, 4), (2, 3, 4)))  # the trial's run in one go
     assert set(calls) == {(0, 2.5, (-1, 2, 4), (2, 3, 4)), (2.5, 4, (2, 4), (3, 4))}
 
 

@@ -1,0 +1,111 @@
+"""A worker's line to the coordinator, for news that cannot wait for the end of its task."""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from smud_ray.forward.attendant import Attendant
+
+# A message costs about a millisecond. Runs that together took less than this wait for the next.
+_WORTH_SECONDS = 0.01
+# A call is reported once it has lasted this long, and again whenever it is a quarter longer.
+PULSE_SECONDS, PULSE_GROWTH = 1.0, 1.25
+
+Entries = list[tuple[str, bytes]]
+
+
+@dataclass(frozen=True)
+class Line:
+    """`actor` is the coordinator's name, which is far cheaper to send than its handle.
+
+    Attributes:
+        window: A token for the open window's record, or "" if none is kept.
+        resumed: Whether that record held runs when it was opened.
+    """
+
+    actor: str | None = None
+    window: str = ""
+    resumed: bool = False
+
+    @contextmanager
+    def attending(self) -> Iterator[tuple[Attendant, Entries]]:
+        """Also yields the finished runs that are not sent yet, to go with the task's result."""
+        record = _RemoteRecord(self)
+        attendant = Attendant(record if self.window else None)
+        _PULSE.watch(self, attendant)
+        yield attendant, record.unsent
+
+    def tell(self, news: str, *arguments: Any) -> Any:
+        """Call a method of the coordinator's engine."""
+        return _actor(self.actor).tell.remote(news, self.window, *arguments)
+
+
+class _RemoteRecord:
+    def __init__(self, line: Line) -> None:
+        self.line, self.sent = line, time.monotonic()
+        self.unsent: Entries = []
+
+    @property
+    def known(self) -> dict[str, bytes | None]:
+        return _known(self.line) if self.line.resumed else {}
+
+    def recall(self, key: str) -> bytes | None:
+        """It is asked before each call, which is the moment to send what has finished."""
+        if self.unsent and time.monotonic() - self.sent > _WORTH_SECONDS:
+            self.line.tell("keep", self.unsent[:])
+            self.unsent.clear()
+            self.sent = time.monotonic()
+        if key not in self.known:
+            return None
+        entry: bytes | None = self.known[key] or ray.get(self.line.tell("recall", key))
+        return entry
+
+    def keep(self, key: str, entry: bytes) -> None:
+        self.unsent.append((key, entry))
+
+
+@lru_cache(maxsize=1)
+def _actor(name: str) -> Any:
+    return ray.get_actor(name)
+
+
+@lru_cache(maxsize=1)
+def _known(line: Line) -> dict[str, bytes | None]:
+    return dict(ray.get(line.tell("known")))
+
+
+class _Pulse:
+    """A thread that reports the call under way in this worker."""
+
+    def __init__(self) -> None:
+        self._watched: tuple[Line, Attendant] | None = None
+
+    def watch(self, line: Line, attendant: Attendant) -> None:
+        if line.actor:
+            first, self._watched = not self._watched, (line, attendant)
+            if first:
+                threading.Thread(target=self._beat, daemon=True).start()
+
+    def _beat(self) -> None:
+        told, worker = 0.0, f"{ray.get_runtime_context().get_node_id()} {os.getpid()}"
+        while self._watched:
+            time.sleep(PULSE_SECONDS)
+            line, attendant = self._watched
+            call = attendant.running()
+            if not call or call.seconds < max(told, PULSE_SECONDS):
+                told = 0.0
+            elif call.seconds >= PULSE_GROWTH * told:
+                told = call.seconds
+                with suppress(RayError, ValueError):  # The coordinator has gone.
+                    line.tell("sight", worker, call, attendant.longest)
+
+
+_PULSE = _Pulse()

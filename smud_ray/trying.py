@@ -1,0 +1,73 @@
+"""The trial before a run's ensembles: where it is made, and when an earlier one still holds."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+
+from smud_ray.feed import Feed
+from smud_ray.forward.examination import Findings
+from smud_ray.forward.fingerprint import fingerprint
+from smud_ray.forward.setup import Setup
+from smud_ray.forward.trial import Venue, here
+from smud_ray.runtime.host import INLINE
+from smud_ray.runtime.sandbox import try_apart
+from smud_ray.store import journal
+from smud_ray.store.tables import read_readings
+from smud_ray.store.writer import RunWriter
+from smud_ray.study.model_settings import ModelSettings
+from smud_ray.study.packets import Packet
+
+_log = logging.getLogger("smud_ray")
+
+
+def on_a_cluster(address: str | None) -> bool:
+    return (address or os.environ.get("RAY_ADDRESS") or "local") not in (INLINE, "local")
+
+
+def venue_for(settings: ModelSettings, address: str | None) -> Venue:
+    if on_a_cluster(address):  # Its head runs no models, and may lack what they need.
+        from smud_ray.runtime.demand import try_on_a_worker
+
+        return partial(try_on_a_worker, settings, address)
+    if settings.kind == "python" and (address or os.environ.get("RAY_ADDRESS")) != INLINE:
+        return partial(try_apart, settings)
+    return here
+
+
+def ensure_trial(setup: Setup, writer: RunWriter, feed: Feed, coming: Sequence[Packet]) -> Findings:
+    """Make the trial, unless the manifest has one of this model. Other models' runs are dropped."""
+    files, channels, settings = writer.files, writer.channels, setup.settings
+    about = {
+        "model": fingerprint(setup.study, setup.runner(channels).model, channels),
+        "patience": [settings.timeout, settings.retries],
+    }
+    stored = dict(writer.manifest.get("trial", {}))
+    before = {key: stored.pop(key, None) for key in about}
+    found = Findings(**stored) if before["model"] == about["model"] else None
+    if writer.position.windows and not before["model"]:  # An earlier release has begun this run.
+        found = Findings(split=True)
+    resumed = journal.holds_runs(files)
+    if not found or not found.split or resumed:
+        packets = _first_packets(writer, coming)
+        examination = setup.examination(packets, feed.timeline(packets[-1]))
+        if resumed and not (found and setup.still_hold(channels, examination, found)):
+            _log.warning("The model has changed, so the open window's runs are made again.")
+            journal.forget_all(files)
+            found = None
+        elif before["patience"] != about["patience"]:
+            journal.forget_failures(files)
+        if not found or not found.split:
+            found = replace(setup.examine(channels, examination), seconds=0.0, failure="")
+    writer.manifest["trial"] = about | asdict(found)
+    return found
+
+
+def _first_packets(writer: RunWriter, coming: Sequence[Packet]) -> list[Packet]:
+    packets: list[Packet] = []
+    for window in range(1, min(writer.position.windows, 2) + 1):
+        readings = read_readings(writer.files, [window], writer.channels)
+        t0 = float(packets[-1].times[-1]) if packets else 0.0
+        packets.append(Packet(window, t0, float(readings.time[-1]), readings))
+    return [*packets, *coming][:2]
