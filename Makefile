@@ -28,7 +28,7 @@ test: setup
 # These take minutes, on test hosts with no route out. They need root, iproute2 and curl, and the
 # first needs sshd and rsync too.
 test-cluster: setup
-	$(BIN)/pytest --exitfirst tests/cluster/slow_ray_up.py
+	$(BIN)/pytest --exitfirst tests/cluster/slow_ray_up.py tests/cluster/slow_record.py
 
 test-autoscaler: setup
 	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py tests/cluster/slow_forcing.py

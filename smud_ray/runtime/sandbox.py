@@ -128,7 +128,9 @@ def serve(report: str) -> None:
         os._exit(0)
 
     pipe = os.fdopen(os.dup(0), "rb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    for source in (os.devnull, "CONIN$" if os.name == "nt" else "/dev/tty"):
+        with suppress(OSError):  # `breakpoint()` in the model reads from the terminal, if any.
+            os.dup2(os.open(source, os.O_RDONLY), 0)
     threading.Thread(target=listen, args=[pipe], daemon=True).start()
     _send(replies, None)
     while True:
