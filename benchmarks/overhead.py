@@ -144,7 +144,8 @@ def busy(folder: Path) -> None:
             for name in ("windowed", "pooled"):
                 log.unlink()
                 method = {"name": name, "members": 30 * workers}
-                smud.run(smud.Study(sleeper, priors, observations, method))
+                study = smud.Study(sleeper, priors, observations, method)
+                smud.run(study, tempfile.mkdtemp(dir=folder))
                 began, ended, _ = np.loadtxt(log).T
                 share = (ended - began).sum() / (workers * (ended.max() - began.min()))
                 label = f"{name}, {30 * workers} members on {workers} workers: share of time busy"

@@ -114,6 +114,10 @@ class Readout:
         if self.channels is not None:
             return [(each.column, *_find(each, tables)) for each in self.channels]
         found = [(file, name) for file, table in tables.items() for name in numeric_columns(table)]
+        # A first column is usually the time, so messages should not offer it as their example.
+        found.sort(
+            key=lambda each: not tables[each[0]].has("time") and each[1] == tables[each[0]].names[0]
+        )
         if not found:
             raise MemberError(f"{self.files[0]}: it holds no values")
         shared = {name for _, name in found if sum(t.has(name) for t in tables.values()) > 1}
@@ -185,7 +189,8 @@ def _reading(name: str, label: str) -> Iterator[None]:
     except MemberError as error:
         raise type(error)(f"{name}: {error.reason}") from None
     except InputError as error:
-        raise MemberError(str(error).replace(label, name)) from None
+        reason = str(error).replace("Correct it.", "Have the program write plain numbers there.")
+        raise MemberError(reason.replace(label, name)) from None
 
 
 def _find(channel: Channel, tables: dict[str, "Table"]) -> tuple[str, str]:

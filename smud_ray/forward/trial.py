@@ -19,7 +19,8 @@ from smud_ray.study.priors import Prior
 from smud_ray.study.timeline import Forcing
 
 # A trial that fails is followed by others: a few in any case, and more for some seconds.
-FEW_TRIES, _TRIES, _PATIENCE = 3, 30, 2.0
+FEW_TRIES, _TRIES = 3, 30
+_PATIENT, _INSISTENT = (FEW_TRIES, 2.0), (2 * FEW_TRIES, 60.0)
 
 # Calls the function on the runner, here or elsewhere. A crash there is raised as a `MemberError`.
 Venue = Callable[[Runner, Callable[[Runner], Any]], Any]
@@ -74,19 +75,22 @@ def try_model(
                 return Tried(sensors, len(errors), _failure(prior, *errors[0]) if shown else None)
             wrong = [error for _, error in errors if isinstance(error, ShapeError)]
             # Until it is known what the outputs are, the run cannot begin.
+            tries, seconds = _INSISTENT if not (runner.observer.sensors or wrong) else _PATIENT
             crashes = sum(isinstance(error, CrashError) for _, error in errors)
-            needed = not runner.observer.sensors and not wrong and crashes < 2 * FEW_TRIES
-            if len(errors) >= FEW_TRIES and not needed and time.monotonic() - began > _PATIENCE:
+            if crashes >= tries or (len(errors) >= tries and time.monotonic() - began > seconds):
                 break
         shown = wrong[0] if wrong else errors[0][1]
         if wrong:
             raise InputError(f"{label}: {shown.reason}\n{shown.detail}".rstrip())
         first = _failure(prior, *errors[0])
         hint = "\nWith `batched = true`, each parameter is an array with a value for each member."
-        raise RunError(
-            f"{label} failed in all {len(errors)} trial runs. The first: {first}"
-            + hint * bool(runner.batch_size)
-        )
+        hint *= bool(runner.batch_size)
+        if not runner.observer.sensors and len(errors) < _TRIES:
+            hint += (
+                "\nIf it fails only in a part of the prior, name `columns` under [observations]. "
+                "`smud run` then begins without a trial member."
+            )
+        raise RunError(f"{label} failed in all {len(errors)} trial runs. The first: {first}{hint}")
     finally:
         for _, unseen in errors:
             if unseen is not shown:

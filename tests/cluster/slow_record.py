@@ -38,7 +38,7 @@ def hosts(tmp_path_factory):
     [
         ("run decay --out disk --address auto", "smud run"),
         ("run decay --out s3://runs/record --address auto", "smud run"),
-        (f"submit decay --out submitted --address {URL}", "smud_ray job"),
+        (f"submit decay --out submitted --address {URL}", "smud job"),
     ],
 )
 def test_that_a_window_that_is_killed_five_times_repeats_only_runs_under_way(
@@ -66,7 +66,7 @@ def test_that_a_window_that_is_killed_five_times_repeats_only_runs_under_way(
         for found in head.processes(victim):
             if found.name() != "bash":
                 found.kill()
-        process.wait(120)
+        assert process.wait(120)
     assert json.loads(head.run(command).stdout) == numbers(study)
     repeated = launches().total() - len(launches())
     print(f"{len(launches())} runs in the window, of which {repeated} were made again")

@@ -193,3 +193,10 @@ def test_that_the_folders_of_failed_runs_have_a_cap(run_members, tmp_path, scrat
     assert "not kept" in failures[-1].detail
     make_room(place)
     assert len(list(place.iterdir())) == MOST_KEPT // 2
+
+
+def test_that_a_printed_table_with_no_names_is_read_by_number(program, line):
+    model = program("for t in times: print(t, a * t, 1)", output="stdout.log", restart=False)
+    with pytest.raises(InputError, match=r'columns = { 2 = "COLUMN" }'):
+        check(line(model))
+    assert check(line(model, columns={"2": "y"}))["warnings"] == []
