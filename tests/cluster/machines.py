@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-import sysconfig
+from importlib.metadata import distribution
 
 from cluster.heads import nodes
 from cluster.hosts import HOME, ROOT, wait_until
@@ -40,7 +40,7 @@ def lend_packages(node):
     """No index can be reached, so the node's environment starts with the dependencies in it."""
     node.run(f"{sys.executable} -m venv --without-pip smud-env")
     [packages] = node.home.glob("smud-env/lib/python*/site-packages")
-    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    (packages / "dependencies.pth").write_text(str(distribution("ray").locate_file("")))
     ray = node.home / "smud-env/bin/ray"
     ray.write_text(f"#!{HOME}/smud-env/bin/python\nfrom ray.scripts.scripts import main\nmain()\n")
     ray.chmod(0o755)
