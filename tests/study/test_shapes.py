@@ -44,7 +44,7 @@ def test_that_several_rows_of_a_wide_table_are_named(read):
     ("settings", "words"),
     [
         ({"where": {"Country": "Northland"}}, "wide = true"),
-        ({}, "wide = true"),
+        ({"time": "date"}, "wide = true"),
         ({"wide": True, "where": {"Country": "Southland"}}, "2 fit 'Southland'.*lines 3 and 4"),
         ({"wide": True, "where": {"Province": "West"}}, r"line 4, column 6 \('3/14/20'\): 'x'"),
     ],

@@ -28,10 +28,11 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
         try:
             table.index(column)
         except InputError as error:
-            if "time" in settings.model_fields_set or table.has(column):
+            turned = wide.looks_wide(table)
+            if table.has(column) or ("time" in settings.model_fields_set and not turned):
                 raise
             cure = 'Name the column of times under [observations], as in time = "date".'
-            if wide.looks_wide(table):
+            if turned:
                 cure = "If its times run along the header, write wide = true under [observations]."
             raise InputError(f"{error} {cure}") from None
     if not len(table):
