@@ -15,7 +15,7 @@ from smud_ray.feed import Feed
 from smud_ray.forward.folders import FAILED, make_room
 from smud_ray.forward.setup import Setup
 from smud_ray.forward.status import Status, Watcher
-from smud_ray.intake import data_label, no_data, observe, packets_of
+from smud_ray.intake import data_label, has_ended, no_data, observe, packets_of
 from smud_ray.notices import NOT_FOLLOWED, completed
 from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan, Step
@@ -29,7 +29,6 @@ from smud_ray.study.clock import Clock
 from smud_ray.study.observations import Observations, Rows, open_rows
 from smud_ray.study.packets import Channel, Packet
 from smud_ray.study.study import Study
-from smud_ray.study.windows import last_time_is_full
 from smud_ray.trying import ensure_trial, on_a_cluster, venue_for
 
 _log = logging.getLogger("smud_ray")
@@ -125,8 +124,7 @@ class Assimilation:
             if growing:
                 return []
             raise no_data(self.study, data_label(self.study))
-        reached = rows.times[-1] >= self.clock.last and last_time_is_full(observed.readings)
-        ended = rows.ended or reached
+        ended = has_ended(self.study, rows, observed, self.writer.channels)
         packets = packets_of(self.study, rows, observed, position, final=ended or not growing)
         ready = self.feed.driven(packets, waiting=growing)
         self.ended = ended and len(ready) == len(packets)

@@ -11,7 +11,7 @@ from smud_ray.study.clock import Clock
 from smud_ray.study.observations import Observations, Rows
 from smud_ray.study.packets import Channel, Packet
 from smud_ray.study.study import Study
-from smud_ray.study.windows import Position, cut
+from smud_ray.study.windows import Position, cut, last_time_is_full
 
 
 def observe(setup: Setup, rows: Rows, channels: tuple[Channel, ...]) -> Observations:
@@ -58,8 +58,27 @@ def packets_of(
 ) -> list[Packet]:
     window, clock = study._observations.window, Clock.of(study._observations)
     edges = [clock.to_model(edge) for edge in window] if isinstance(window, tuple) else window
-    seen = float(rows.times[-1])
+    seen = _last_time(study, rows, observed)
     return cut(observed.readings, edges, study._limits, after, seen, final=final)
+
+
+def has_ended(
+    study: Study, rows: Rows, observed: Observations, channels: tuple[Channel, ...]
+) -> bool:
+    """Whether the data have reached the study's `end`."""
+    if rows.has_readings_after_end(channels) if _runs_ahead(study) else rows.ended:
+        return True
+    reached = _last_time(study, rows, observed) >= Clock.of(study._observations).last
+    return reached and last_time_is_full(observed.readings)
+
+
+def _runs_ahead(study: Study) -> bool:
+    """Whether a row may be there for its forcing alone, with its readings yet to come."""
+    return study._forcing is not None and study._forcing.file is None
+
+
+def _last_time(study: Study, rows: Rows, observed: Observations) -> float:
+    return float((observed.readings.time if _runs_ahead(study) else rows.times)[-1])
 
 
 def data_label(study: Study) -> str:

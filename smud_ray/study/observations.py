@@ -93,6 +93,7 @@ class Rows:
         self._at_start = rows[earlier:first] if self._before == 0 else rows[:0]
         self._rows, self._times = rows[first:last], times[first:last]
         self._left_out = len(rows) - len(self._rows)
+        self._after_end = rows[last:]
         self.ended = bool(last < len(times))
         self.times: Floats = self._times[np.diff(self._times, prepend=-np.inf) > 0]
         self.share_times = len(self.times) < len(self._times)
@@ -123,6 +124,9 @@ class Rows:
                 text = without_gaps(self._table.strings(number, rows), self._table)
                 filled += matching(text, r"\W*\d.*")
         return np.unique(self._times[:_ROWS_TRIED][filled == filled.max()])
+
+    def has_readings_after_end(self, channels: tuple[Channel, ...]) -> bool:
+        return self._count_readings(channels, self._after_end) > 0
 
     def observe(self, channels: Sequence[Channel]) -> Observations:
         if (key := tuple(channels)) not in self._observed:
@@ -167,20 +171,24 @@ class Rows:
             )
         if settings.totals or "include_start" in settings.model_fields_set or not len(rows):
             return
-        count = 0
-        for channel in channels:
-            own = rows
-            if self._labels is not None:
-                own = rows[self._labels.holding([channel.column], insist=False)[rows]]
-            with suppress(InputError):  # What is left out need not be a number.
-                values, _ = read_censored(table, self._column_of(channel), own)
-                count += int(np.isfinite(values).sum())
-        if count:
+        if count := self._count_readings(channels, rows):
             table.warn(
                 f"{table.place(rows[0])}: {count:,} reading(s) at `start` are left out. To use "
                 "them, as where the initial state is a parameter, write include_start = true "
                 "under [observations]. To leave them out without this warning, write false."
             )
+
+    def _count_readings(self, channels: tuple[Channel, ...], rows: Ints) -> int:
+        """In rows that are left out, which need not hold numbers."""
+        count = 0
+        for channel in channels:
+            own = rows
+            if self._labels is not None:
+                own = rows[self._labels.holding([channel.column], insist=False)[rows]]
+            with suppress(InputError):
+                values, _ = read_censored(self._table, self._column_of(channel), own)
+                count += int(np.isfinite(values).sum())
+        return count
 
     def _series(self, channel: Channel, index: int, output: int, noise: Noise) -> Readings:
         table, rows, times, timeless = self._table, self._rows, self._times, self._timeless

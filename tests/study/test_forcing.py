@@ -101,6 +101,22 @@ def test_that_late_and_rolling_files_give_the_numbers_of_the_finished_ones(folde
     assert pd.read_parquet(folder / "run/forcing")["rain"].tolist() == RAIN[:8]
 
 
+def test_that_rows_which_are_there_for_their_forcing_close_no_window(folder):
+    def write(readings):
+        flows = [2 * sum(RAIN[: i + 1]) if i < readings and i != 7 else "" for i in range(10)]
+        rows = (f"2024-03-{21 + i},{RAIN[i]},{flows[i]}\n" for i in range(10))
+        (folder / "data.csv").write_text("".join(["date,Rain [mm],y\n", *rows]))
+
+    edit(folder / "study.toml", 'file = "rain.csv"\ntime = "day"\n', "")
+    edit(folder / "study.toml", "sigma", 'columns = { y = "y" }\nsigma')
+    write(0)
+    with Assimilation(smud.Study.load(folder), folder / "run", None, "inline") as live:
+        for count, packets in enumerate(arrivals(live), start=1):
+            list(live.advance(packets))
+            write(count + (count >= 8))
+    assert smud.open_run(folder / "run").to_dict() == run(folder, None).to_dict()
+
+
 def test_that_a_run_goes_on_from_the_forcing_that_it_kept(folder):
     edit(folder / "study.toml", 'name = "windowed"\nmembers = 60', "")
     whole = run(folder, None)
