@@ -82,6 +82,8 @@ def random_case(seed):
     case.expected.sort()
     if thousands == "." and not any(re.search(r"\d,\d", cell) for row in rows for cell in row):
         case.settings["thousands"] = "."  # Nothing in the file tells 1.234 from a plain decimal.
+    if thousands == "," and not any("." in cell for row in rows for cell in row[len(time_names) :]):
+        case.settings["thousands"] = ","  # Nor, beside semicolons, 1,234 from a decimal comma.
     header = [*time_names, *(["site"] if sites[0] else []), *names]
     order = (
         rng.sample(range(len(header)), len(header)) if rng.random() < 0.3 else range(len(header))

@@ -164,3 +164,8 @@ def test_that_an_empty_time_column_is_called_empty(read):
     text = "Delta_X\t0,5\t\nX_Value\tForce (A)\tSpeed (B)\tComment\n\t0,91\t1,20\n\t0,53\t1,21\n"
     with pytest.raises(InputError, match="'X_Value' is empty"):
         read(text, time="X_Value", y="Force (A)")
+
+
+def test_that_a_declared_gap_in_the_first_row_makes_no_header(read):
+    found = read("Ice|2.5|1\n3.5|4.5|2\n", time=3, y=2, missing=["Ice"])
+    assert (found.values, found.warnings) == ([2.5, 4.5], "")

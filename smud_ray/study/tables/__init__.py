@@ -39,7 +39,8 @@ def read_table(
     Raises:
         InputError: It is an `Undecided` if the rest of a growing file could mend it.
     """
-    how, bounds, sought = layout or Layout(), limits or Limits(), Wanted(time, wanted, wide)
+    how, bounds = layout or Layout(), limits or Limits()
+    sought = Wanted(time, wanted, wide, how.missing)
     if not isinstance(source, Path):
         return typed.read_frame(source, how, bounds)
 

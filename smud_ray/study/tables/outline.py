@@ -35,11 +35,13 @@ class Wanted:
 
     Attributes:
         wide: The times are in the header, so `time` names a column that labels the rows.
+        gaps: What the study lists as `missing`. A row of data may hold such words.
     """
 
     time: Sequence[str | int] = ("time",)
     others: Sequence[str | int] = ()
     wide: bool = False
+    gaps: Sequence[str | float] = ()
 
     @property
     def names(self) -> set[str]:
@@ -189,9 +191,10 @@ def _by_shape(page: Page, header: bool | None, wanted: Wanted) -> Outline | None
     (width, key, _), members = shape, shapes[shape]
     rows, start = [page.cells(index) for index in members], members[0]
     for index in reversed(range(start)):
-        if (cells := page.cells(index)) and not _is_like(cells, rows[0], key):
+        cells = ["" if cell in wanted.gaps else cell for cell in page.cells(index)]
+        if any(cells) and not _is_like(cells, rows[0], key):
             break
-        start = index if cells else start
+        start = index if any(cells) else start
     sample = [cell for cells in rows for cell in cells[:_CELLS]]
     unsplit = sum(map(_is_unsplit, sample))
     share = len(members) * (1 - unsplit / len(sample)) ** 3 * (1 if width > 1 else 0.01)
