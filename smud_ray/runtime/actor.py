@@ -6,10 +6,12 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from smud_ray.errors import InputError, RunError
@@ -17,6 +19,7 @@ from smud_ray.forward.status import Status, Watcher
 from smud_ray.runtime.connect import connect
 from smud_ray.runtime.coordinator import Coordinator, Plan, Step
 from smud_ray.runtime.demand import require_room
+from smud_ray.runtime.line import Line
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.pool import RayEngine
 from smud_ray.store.files import is_remote
@@ -39,16 +42,16 @@ class CoordinatorActor:
         self,
         name: str,
         arguments: tuple[Any, ...],
-        opening: tuple[Parcel, bytes | None, bool, dict[str, str]] | None,
+        opening: tuple[Parcel, bytes | None, bool, dict[str, str], Path | None] | None,
     ) -> Any:
         """A method of the `Coordinator`. A run's first call brings its plan and its checkpoint."""
         if opening:
             # The first task's error is raised. Ray would print the others' as tracebacks.
             os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
-            parcel, checkpoint, shortcut, environment = opening
+            parcel, checkpoint, shortcut, environment, notes = opening
             os.environ.update(environment)
-            actor = ray.get_runtime_context().get_actor_name()
-            engine = RayEngine(parcel, shortcut=shortcut, actor=actor)
+            line = Line(ray.get_runtime_context().get_actor_name(), notes=notes)
+            engine = RayEngine(parcel, shortcut=shortcut, line=line)
             self.coordinator = Coordinator(parcel.open(), engine, checkpoint)
         return getattr(self.coordinator, name)(*arguments)
 
@@ -73,6 +76,7 @@ class ActorHost:
         remote = plan.folder and is_remote(plan.folder)
         self.environment = {k: v for k, v in os.environ.items() if remote and k.startswith("AWS_")}
         self.shortcut = True  # Until a coordinator is lost: the model may have crashed it.
+        self.notes: TemporaryDirectory[str] | None = None  # See `starvation.py`.
         connect(address)
         require_room(plan.settings)
 
@@ -96,15 +100,17 @@ class ActorHost:
         opening = None
         if self.actor is None:
             self.actor = _spares.pop(_session(), None) or _start()
-            opening = self.parcel.posted(), self.checkpoint, self.shortcut, self.environment
+            notes = Path(self.notes.name) if self.notes else None
+            opening = self.parcel.posted(), self.checkpoint, self.shortcut, self.environment, notes
         return self.actor.call.remote(call, arguments, opening)
 
     def _finish(
         self, pending: Any, call: str, arguments: tuple[Any, ...], watcher: Watcher | None
     ) -> Any:
-        for restarts in range(_RESTARTS + 1):
+        restarts, noted = 0, self._noted()
+        while restarts <= _RESTARTS:
             try:
-                result = self._wait(self._send(call, arguments) if restarts else pending, watcher)
+                result = self._wait(pending or self._send(call, arguments), watcher)
             except RayError as error:
                 lost = _cause(error)
                 if isinstance(lost, InputError | RunError):
@@ -112,7 +118,12 @@ class ActorHost:
                 if not isinstance(lost, RayError):
                     raise
                 _log.warning("Ray lost work (%s). Redoing the window.", type(lost).__name__)
-                self.shortcut = False
+                if isinstance(lost, OutOfMemoryError):
+                    self.notes = self.notes or TemporaryDirectory(prefix="smud-notes-")
+                # A loss that brings a member nearer to being blamed is not the cluster's fault.
+                before, noted = noted, self._noted()
+                restarts += not (isinstance(lost, OutOfMemoryError) and noted - before)
+                self.shortcut, pending = False, None
                 self.close()
             except BaseException:  # An interrupted step must not go on behind our back.
                 self.close()
@@ -125,6 +136,9 @@ class ActorHost:
             f"Ray lost this window's work {_RESTARTS + 1} times. Check the cluster's health and "
             f"memory, then run the same command to continue. The last cause:\n{lost}"
         )
+
+    def _noted(self) -> set[Path]:
+        return set(Path(self.notes.name).iterdir()) if self.notes else set()
 
     def _wait(self, pending: Any, watcher: Watcher | None) -> Any:
         while watcher and not ray.wait([pending], timeout=_POLL_SECONDS)[0]:

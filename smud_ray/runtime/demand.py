@@ -16,6 +16,7 @@ from smud_ray.runtime.connect import connect
 from smud_ray.runtime.internals import internal
 from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
+from smud_ray.runtime.starvation import StarvedError
 from smud_ray.study.model_settings import ModelSettings
 
 _log = logging.getLogger("smud_ray")
@@ -73,7 +74,7 @@ def try_on_a_worker(
         cause = getattr(error, "cause", error)
         if isinstance(cause, InputError | RunError | MemberError):
             raise cause from None
-        if isinstance(cause, WorkerCrashedError | OutOfMemoryError | tasks.StarvedError):
+        if isinstance(cause, WorkerCrashedError | OutOfMemoryError | StarvedError):
             raise CrashError("it ended its worker process: a crash, a hang or no memory") from None
         raise RunError(
             f"{runner.model.label}: its trial run on the cluster was lost. Check the cluster's "

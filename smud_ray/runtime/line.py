@@ -5,14 +5,16 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
 
 from smud_ray.forward.attendant import Attendant
+from smud_ray.runtime.starvation import NotingAttendant
 
 # A message costs about a millisecond. Runs that together took less than this wait for the next.
 _WORTH_SECONDS = 0.01
@@ -29,17 +31,23 @@ class Line:
     Attributes:
         window: A token for the open window's record, or "" if none is kept.
         resumed: Whether that record held runs when it was opened.
+        notes: A folder on the coordinator's machine, once that has run out of memory.
+        alone: Whether this task has a node to itself.
     """
 
     actor: str | None = None
     window: str = ""
     resumed: bool = False
+    notes: Path | None = None
+    alone: bool = field(default=False, compare=False)
 
     @contextmanager
     def attending(self) -> Iterator[tuple[Attendant, Entries]]:
         """Also yields the finished runs that are not sent yet, to go with the task's result."""
         record = _RemoteRecord(self)
         attendant = Attendant(record if self.window else None)
+        if self.notes and self.notes.is_dir():
+            attendant = NotingAttendant(attendant.record, self.notes, self.alone)
         _PULSE.watch(self, attendant)
         yield attendant, record.unsent
 

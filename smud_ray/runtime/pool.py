@@ -39,6 +39,7 @@ from smud_ray.runtime.line import PULSE_GROWTH, PULSE_SECONDS, Entries, Line
 from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.private import DIRECT_VARIABLE
+from smud_ray.runtime.starvation import StarvedError
 from smud_ray.study.packets import Packet
 
 T = TypeVar("T")
@@ -75,10 +76,10 @@ class _Batch:
 class RayEngine(LocalEngine):
     """With `shortcut`, a request that is too brief to share out may run in this process.
 
-    `actor` is the name under which workers can reach it, to have it `hear` of their runs.
+    By the `line`, workers can have it `hear` of their runs.
     """
 
-    def __init__(self, parcel: Parcel, *, shortcut: bool = False, actor: str | None = None) -> None:
+    def __init__(self, parcel: Parcel, *, shortcut: bool = False, line: Line | None = None) -> None:
         plan = parcel.open()
         super().__init__(plan.runner, plan.settings.min_success, plan.stored)
         self.settings = plan.settings
@@ -87,7 +88,7 @@ class RayEngine(LocalEngine):
         self.pace = Pace(plan.runner.batch_size or 1)
         self.counted = (-math.inf, 1)
         self.forwards: dict[tuple[int, int], Any] = {}
-        self.line = Line(actor)
+        self.line = line or Line()
         self.sightings: dict[str, tuple[Running, float]] = {}
         self.losses = Losses()
 
@@ -98,7 +99,7 @@ class RayEngine(LocalEngine):
     def keep_runs_in(self, record: Record | None) -> None:
         super().keep_runs_in(record)
         window = "" if record is None else uuid.uuid4().hex
-        self.line = Line(self.line.actor, window, bool(record and record.known))
+        self.line = replace(self.line, window=window, resumed=bool(record and record.known))
 
     def hear(self, news: str, window: str, *arguments: Any) -> Any:
         """A worker's message, in a thread of its own. It may be late, and of a closed window."""
@@ -194,7 +195,7 @@ class RayEngine(LocalEngine):
                     except (NodeDiedError, LocalRayletDiedError):
                         again.append(batch)
                     except (WorkerCrashedError, OutOfMemoryError, RayTaskError) as error:
-                        starved = isinstance(error, OutOfMemoryError | tasks.StarvedError)
+                        starved = isinstance(error, OutOfMemoryError | StarvedError)
                         if not starved and isinstance(error, RayTaskError):
                             raise
                         if tries := self._next_tries(batch, starved):
@@ -222,8 +223,9 @@ class RayEngine(LocalEngine):
                 num_returns=1 + kept, max_retries=retries, **whole_node(self.settings)
             )
         own = None if states is None else _trimmed(states[batch.members])
+        line = replace(self.line, alone=True) if batch.alone else self.line
         places = None if own is None else (own.block, own.row)
-        work = tasks.Work(values[batch.members], places, retries, self.line)
+        work = tasks.Work(values[batch.members], places, retries, line)
         stored = () if own is None else own.blocks
         return list(task.remote(self.parcel, route, work, *stored))
 

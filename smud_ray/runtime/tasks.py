@@ -17,10 +17,10 @@ from smud_ray.forward.model import Failure
 from smud_ray.forward.route import Route
 from smud_ray.runtime.arrow import to_matrix
 from smud_ray.runtime.coordinator import Plan
-from smud_ray.runtime.internals import internal
 from smud_ray.runtime.line import Entries, Line
 from smud_ray.runtime.markers import drop_markers
 from smud_ray.runtime.parcel import Parcel
+from smud_ray.runtime.starvation import refuse_endless_retries
 from smud_ray.runtime.threads import limit_threads
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA", "BLIS")
@@ -48,17 +48,6 @@ class Receipt:
     unsent: Entries
 
 
-class StarvedError(Exception):
-    """Ray has ended this task again and again, because its node was out of memory."""
-
-
-def _refuse_endless_retries(retries: int) -> None:
-    """Ray counts retries for lack of memory apart from `max_retries`, and sets them no limit."""
-    worker = internal("ray._private.worker.global_worker").core_worker
-    if worker.get_current_task_attempt_number() > retries:
-        raise StarvedError
-
-
 @contextmanager
 def _mortal() -> Iterator[None]:
     """Ray turns SIGTERM into a `SystemExit` inside the model, which looks like its own failure."""
@@ -72,7 +61,7 @@ def _mortal() -> Iterator[None]:
 @ray.remote
 def forward(parcel: Parcel, route: Route, work: Work, *stored: Any) -> tuple[Any, ...]:
     """A `Receipt`, then a block of states for each kept time. Those stay in the object store."""
-    _refuse_endless_retries(work.retries)
+    refuse_endless_retries(work.retries)
     drop_markers()
     with _mortal():
         plan = parcel.open()
@@ -85,7 +74,7 @@ def forward(parcel: Parcel, route: Route, work: Work, *stored: Any) -> tuple[Any
 
 @ray.remote
 def trial(parcel: Parcel, attempt: Callable[[Runner], Any], retries: int) -> Any:
-    _refuse_endless_retries(retries)
+    refuse_endless_retries(retries)
     with _mortal():
         plan = parcel.open()
         with limit_threads(_announce_threads(plan)):

@@ -13,7 +13,7 @@ from smud_ray.forward.attendant import Running
 from smud_ray.forward.status import Meter, Status
 from smud_ray.report import progress
 from smud_ray.report.progress import WindowProgress
-from smud_ray.runtime import tasks
+from smud_ray.runtime.starvation import NotingAttendant, StarvedError, refuse_endless_retries
 
 
 def test_that_the_time_left_follows_the_announced_runs_and_the_workers():
@@ -84,10 +84,10 @@ def test_that_a_task_sees_how_often_ray_has_sent_it(shared_ray):
 
     @ray.remote(max_retries=-1, retry_exceptions=[MemoryError])
     def hog():
-        tasks._refuse_endless_retries(2)
+        refuse_endless_retries(2)
         raise MemoryError
 
-    with pytest.raises(tasks.StarvedError):
+    with pytest.raises(StarvedError):
         ray.get(hog.remote(), timeout=60)
 
 
@@ -101,7 +101,7 @@ def test_that_a_member_out_of_memory_fails_unless_a_whole_node_helps(line, share
             return ["y"]
 
         def __contains__(self, name):
-            raise tasks.StarvedError
+            raise StarvedError
 
     def advance(params, state, t0, times):
         alone = ray.is_initialized() and (
@@ -117,3 +117,17 @@ def test_that_a_member_out_of_memory_fails_unless_a_whole_node_helps(line, share
     for failure in summary["failures"]:
         assert failure["parameters"]["a"] > 0.9
         assert "ran out of memory" in failure["reason"]
+
+
+def test_that_a_call_that_went_down_with_the_coordinator_is_known_again(tmp_path):
+    hog, neighbour = np.array([[0.9]]), np.array([[0.1]])
+    for values in (hog, neighbour):
+        NotingAttendant(None, tmp_path, alone=False).begin(values, 0.0)
+        with pytest.raises(StarvedError):
+            NotingAttendant(None, tmp_path, alone=False).begin(values, 0.0)
+    alone = NotingAttendant(None, tmp_path, alone=True)
+    for _ in range(5):
+        alone.begin(neighbour, 0.0), alone.end()
+    alone.begin(hog, 0.0), alone.begin(hog, 0.0)
+    with pytest.raises(StarvedError):
+        alone.begin(hog, 0.0)
