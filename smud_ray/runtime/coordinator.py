@@ -78,7 +78,7 @@ class Coordinator:
     def __init__(self, plan: Plan, engine: LocalEngine, checkpoint: bytes | None) -> None:
         self.plan = plan
         self.engine = engine
-        self.files = files_at(plan.folder) if plan.folder else None
+        self.files = files_at(plan.folder, proven=True) if plan.folder else None
         self.now = Checkpoint()
         if checkpoint:
             self.now = restore(checkpoint, plan.method.state_type, plan.runner)

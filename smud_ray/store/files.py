@@ -139,13 +139,14 @@ class MemoryFiles:
         return nullcontext()
 
 
-def files_at(place: str | os.PathLike[str] | None) -> Files:
+def files_at(place: str | os.PathLike[str] | None, *, proven: bool = False) -> Files:
+    """`proven`: another process of this run has reached the place, so its address is right."""
     if place is None:
         return MemoryFiles()
     if is_remote(place):
         from smud_ray.store.s3 import S3Files  # Arrow is slow to import.
 
-        return S3Files(os.fspath(place))
+        return S3Files(os.fspath(place), proven)
     return DiskFiles(Path(place).expanduser())
 
 

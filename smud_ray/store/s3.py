@@ -25,8 +25,9 @@ _LONGEST_PAUSE_SECONDS = 5.0
 class S3Files:
     """Implements `files.Files`. An object appears whole or not at all, so there are no drafts."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, proven: bool = False) -> None:
         self.bucket = Bucket(url)
+        self.bucket.answered = proven
         self._lease: Lease | None = None
 
     def __str__(self) -> str:
