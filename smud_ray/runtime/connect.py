@@ -16,6 +16,7 @@ from smud_ray.runtime.internals import internal, replace_internal
 from smud_ray.runtime.private import start_private
 
 _KNOCK_SECONDS = 20
+_NO_NEWS = "Set ray log level from"  # Each worker of the private Ray says so.
 
 
 def connect(address: str | None) -> None:
@@ -71,6 +72,7 @@ def _print_news_as_log() -> None:
     """Ray prints its news at any moment, and standard output is for results."""
 
     def to_stderr(data: Any, _: Any, *rest: Any, **options: Any) -> None:
-        print_logs(data, sys.stderr, *rest, **options)
+        lines = [line for line in data.get("lines", ()) if _NO_NEWS not in line]
+        print_logs(data | {"lines": lines}, sys.stderr, *rest, **options)
 
     print_logs = replace_internal("ray._private.worker.print_worker_logs", to_stderr)

@@ -27,11 +27,13 @@ _DEFAULTS = {
     DIRECT_VARIABLE: "500000",
     # Ray would remember 100,000 tasks, for a dashboard that is not there.
     "RAY_task_events_report_interval_ms": "0",
+    "RAY_event_stats": "0",
 }
-# A monitor runs for weeks. Ray would log its statistics each minute, and each second that it
-# cannot find the dashboard.
+# A monitor runs for weeks. Ray would log its state each minute, and each second that it cannot find
+# the dashboard. These are for the processes that Ray starts: ours would announce its log level.
 _QUIET = {"RAY_BACKEND_LOG_LEVEL": "error", "RAY_LOGGER_LEVEL": "critical"}
 _NODE = "ray._private.node.Node"
+_START_PROCESS = "ray._private.services.start_ray_process"
 _ATTEMPTS = 3
 # Ray has no type of error for a start that took too long.
 _SLOW = re.compile(r"timed out|timeout|failed to (start|connect to) gcs", re.IGNORECASE)
@@ -64,8 +66,7 @@ def _start() -> None:
     replace_internal("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
     if "RAY_AUTH_TOKEN_PATH" not in os.environ:  # Else Ray writes a token into the user's home.
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    quiet = {} if os.environ.get(leftovers.KEEP_VARIABLE) else _QUIET
-    for name, value in (_DEFAULTS | quiet).items():
+    for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     for attempt in range(1, _ATTEMPTS + 1):
         try:
@@ -98,6 +99,13 @@ def _start_once() -> None:
         internal(f"{_NODE}.{name}")
         for name in ("start_head_processes", "kill_all_processes", "get_session_dir_path")
     )
+    start_process = internal(_START_PROCESS)
+    quiet = {} if os.environ.get(leftovers.KEEP_VARIABLE) else _QUIET
+
+    def start_quietly(*arguments: Any, **options: Any) -> Any:
+        with mock.patch.dict(os.environ, quiet | os.environ):
+            return start_process(*arguments, **options)
+
     with ExitStack() as unless_started, ExitStack() as stubs:
 
         def start_our_head(node: Any) -> None:
@@ -108,6 +116,7 @@ def _start_once() -> None:
 
         for name, stub in {
             f"{_NODE}.start_head_processes": start_our_head,
+            _START_PROCESS: start_quietly,
             f"{_NODE}.start_api_server": mock.Mock(),
             f"{_NODE}.start_monitor": mock.Mock(),
             "ray._private.utils.get_dashboard_dependency_error": ImportError,

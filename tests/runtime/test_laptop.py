@@ -131,5 +131,6 @@ def test_that_a_slow_start_is_tried_again_and_a_killed_runs_logs_are_removed(tmp
     command[2] = SLOW_ONCE + command[2]
     ran = subprocess.run(command, env=laptop, capture_output=True, text=True, timeout=240)
     assert (ran.returncode, ran.stderr.count("Trying again")) == (0, 1), ran.stderr
+    assert "log level" not in ran.stdout + ran.stderr
     wait_until(lambda: not marked(laptop), 20)
     assert sessions(laptop) == [foreign]
