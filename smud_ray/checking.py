@@ -46,13 +46,13 @@ def check(study: Study) -> dict[str, Any]:
         unit = study._observations.time_unit
         described["dates"] = f"{first} to {last}; model time counts {unit}s"
     packets = packets_of(study, rows, observed, Position())
-    feed.driven(packets, waiting=False)
+    tried = feed.driven(packets, waiting=False)[:2]
     if forcing is not None:
         described["forcing"] = forcing.described
     columns: dict[str, list[str]] = {}
     for channel in channels:
         columns.setdefault(channel.output, []).append(channel.column)
-    examination = setup.examination(packets[:2], feed.timeline(packets[:2][-1]))
+    examination = setup.examination(tried, feed.timeline(tried[-1]))
     found = Findings() if setup.ensemble else setup.examine(channels, examination)
     doubts = [{"kind": "data", "message": text} for text in (*observed.warnings, *warnings)]
     plan = Plan.of(setup, channels, 0)

@@ -5,6 +5,7 @@ import logging
 import shlex
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
@@ -28,6 +29,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+_PATIENCE_SECONDS = 30.0
 _INTERRUPTED = 128 + signal.SIGINT
 _STOPPED = "Stopped. The finished windows are kept; the same command continues the run."
 
@@ -110,7 +112,8 @@ def check(study: StudyFile, as_json: AsJson = False) -> None:
     from smud_ray.report.terminal import show_check
     from smud_ray.study.study import Study
 
-    found = checking.check(loaded := Study.load(study))
+    with _explaining_a_wait():
+        found = checking.check(loaded := Study.load(study))
     if as_json:
         _print_json(found)
     else:
@@ -231,7 +234,8 @@ def report(
 def _assimilate(assimilation: "Assimilation") -> None:
     from smud_ray.report.progress import WindowProgress
 
-    packets, finished = assimilation.pending(), assimilation.writer.position.windows
+    with _explaining_a_wait():
+        packets, finished = assimilation.pending(), assimilation.writer.position.windows
     if finished:
         _say(f"Continuing after window {finished}." if packets else "There are no new data.")
     # Ray prints its own news on standard output, which is for results.
@@ -280,6 +284,20 @@ def _show(
 
         dates = Times.of(manifest, summary)
     show_summary(summary, truth, dates)
+
+
+@contextmanager
+def _explaining_a_wait() -> Iterator[None]:
+    words = (
+        "Reading the data and trying the model. A slow one is run a few times, one after another."
+    )
+    timer = threading.Timer(_PATIENCE_SECONDS, _say, [words])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _print_json(content: dict[str, Any]) -> None:

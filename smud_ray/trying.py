@@ -8,7 +8,7 @@ from functools import partial
 
 from smud_ray.feed import Feed
 from smud_ray.forward.examination import Findings
-from smud_ray.forward.fingerprint import fingerprint
+from smud_ray.forward.fingerprint import agree, fingerprint
 from smud_ray.forward.setup import Setup
 from smud_ray.forward.trial import Venue, here
 from smud_ray.runtime.host import INLINE
@@ -39,15 +39,13 @@ def venue_for(settings: ModelSettings, address: str | None) -> Venue:
 def ensure_trial(setup: Setup, writer: RunWriter, feed: Feed, coming: Sequence[Packet]) -> Findings:
     """Make the trial, unless the manifest has one of this model. Other models' runs are dropped."""
     files, channels, settings = writer.files, writer.channels, setup.settings
-    about = {
-        "model": fingerprint(setup.study, setup.runner(channels).model, channels),
-        "patience": [settings.timeout, settings.retries],
-    }
+    digests = partial(fingerprint, setup.study, setup.runner(channels).model, channels)
+    now, patience = digests(), [settings.timeout, settings.retries]
     stored = dict(writer.manifest.get("trial", {}))
-    before = {key: stored.pop(key, None) for key in about}
-    found = Findings(**stored) if before["model"] == about["model"] else None
-    if writer.position.windows and not before["model"]:  # An earlier release has begun this run.
-        found = Findings(split=True)
+    if writer.position.windows and not stored:  # An earlier release has begun this run.
+        stored = {"model": now, "split": True}
+    model, same_patience = stored.pop("model", {}), stored.pop("patience", None) == patience
+    found = Findings(**stored) if agree(model, now) else None
     resumed = journal.holds_runs(files)
     if not found or not found.split or resumed:
         packets = _first_packets(writer, coming)
@@ -56,11 +54,13 @@ def ensure_trial(setup: Setup, writer: RunWriter, feed: Feed, coming: Sequence[P
             _log.warning("The model has changed, so the open window's runs are made again.")
             journal.forget_all(files)
             found = None
-        elif before["patience"] != about["patience"]:
+        elif resumed and not same_patience:
             journal.forget_failures(files)
         if not found or not found.split:
             found = replace(setup.examine(channels, examination), seconds=0.0, failure="")
-    writer.manifest["trial"] = about | asdict(found)
+            # A file that the runs themselves have changed, such as a log, is no part of the model.
+            model = {name: digest for name, digest in digests().items() if now.get(name) == digest}
+    writer.manifest["trial"] = {"model": model, "patience": patience} | asdict(found)
     return found
 
 

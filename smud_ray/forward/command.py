@@ -120,8 +120,9 @@ class CommandModel:
     def own_files(self) -> list[Path]:
         """The program, and the study's files that it is given."""
         named = [_split_option(self.command[position])[1] for position in sorted(self.located)]
-        sources = [*named, *self.inputs.sources.values()]
-        return [Path(self._program()), *(self.folder / name for name in sources)]
+        inputs = [self.folder / name for name in self.inputs.sources.values()]
+        beneath = [] if self.inputs.guarded else [path for top in inputs for path in top.rglob("*")]
+        return [Path(self._program()), *(self.folder / name for name in named), *inputs, *beneath]
 
     def __call__(
         self,

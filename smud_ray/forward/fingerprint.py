@@ -1,11 +1,9 @@
-"""A digest of a model, which changes when its runs may give something else."""
+"""Digests of a model, which change when its runs may give something else."""
 
 import hashlib
 import inspect
 import json
-from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
 from smud_ray.forward.command import CommandModel
 from smud_ray.forward.function import FunctionModel
@@ -19,35 +17,45 @@ _FREE = {"cpus", "gpus", "memory_gb", "max_concurrent", "min_success", "timeout"
 _HASHED_BYTES = 64_000_000
 
 
-def fingerprint(study: Study, model: Model, channels: tuple[Channel, ...]) -> str:
-    """It holds no absolute path, so a study may move, as it does with `smud submit`."""
-    settings = [
+def fingerprint(study: Study, model: Model, channels: tuple[Channel, ...]) -> dict[str, str]:
+    """A digest for each of its files, and under "" for its settings.
+
+    They hold no absolute path, so a study may move, as it does with `smud submit`.
+    """
+    settings: list[object] = [
         study._model.model_dump(exclude={"python", *_FREE}, exclude_defaults=True),
         {name: spec.model_dump(exclude_defaults=True) for name, spec in study._parameters.items()},
         study._constants,
         study._observations.model_dump(include={"start", "time_unit", "window", "sigma"}),
         [(each.output, each.sensor, each.column) for each in channels],
     ]
-    digest, files = hashlib.sha256(json.dumps(settings, default=str).encode()), []
+    files = []
     if isinstance(model, CommandModel):
-        digest.update(ascii(model.templates).encode())
+        settings.append(model.templates)
         files = model.own_files()
     elif isinstance(model, FunctionModel):
-        digest.update(ascii(model.label).encode())
+        settings.append(model.label)
         files = model.own_files()
         if callable(model.source):
             with suppress(OSError, TypeError):  # It was typed at a prompt, or is no plain function.
-                digest.update(ascii(inspect.getsource(model.source)).encode())
-    for path in files:
-        for content in _contents(path):
-            digest.update(content)
-    return digest.hexdigest()
-
-
-def _contents(path: Path) -> Iterator[bytes]:
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+                settings.append(inspect.getsource(model.source))
+    digests = {"": _digest(json.dumps(settings, default=str).encode())}
+    for file in files:
+        name = file.relative_to(study._folder) if file.is_relative_to(study._folder) else file.name
         with suppress(OSError):
+            found = file.stat()
+            stamp = b"%d %d" % (found.st_size, found.st_mtime)
             if file.is_file() and file.suffix != ".pyc":
-                found = file.stat()
-                small = found.st_size <= _HASHED_BYTES
-                yield file.read_bytes() if small else b"%d %d" % (found.st_size, found.st_mtime)
+                digests[str(name)] = _digest(
+                    stamp if found.st_size > _HASHED_BYTES else file.read_bytes()
+                )
+    return digests
+
+
+def agree(one: dict[str, str], other: dict[str, str]) -> bool:
+    """A file that only one has is passed over. If it matters, the model's outputs show it."""
+    return "" in one and all(one[name] == other[name] for name in one.keys() & other.keys())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -104,8 +104,8 @@ def test_that_five_stops_repeat_only_the_runs_under_way(case, settings):
 
 
 def test_that_a_program_killed_with_its_study_keeps_its_hot_starts(program, line, tmp_path):
-    body = f"""
-        print(a, t0, file=open(log := {str(tmp_path / "log")!r}, "a"), flush=True)
+    body = """
+        print(a, t0, file=open(log := sys.argv[1], "a"), flush=True)
         if len(open(log).readlines()) in (10, 17) and "OWNER" in os.environ:
             os.kill(os.getppid(), 9)
         y = float(open("hot").read()) if restart else 0.0
@@ -113,6 +113,8 @@ def test_that_a_program_killed_with_its_study_keeps_its_hot_starts(program, line
         open("hot", "w").write(repr(y + a * (times[-1] - t0)))
     """
     model, method = program(body, restart_files=["hot"]), WINDOWED | {"members": 6}
+    model["command"].append("log")  # It grows, but is no change of the model.
+    (tmp_path / "log").touch()
     study = line(model, method)
     tables = model, {"a": {"uniform": [0, 1], "drifts": False}}
     tables += {"file": "data.csv", "time": "time", "window": 3, "sigma": 0.3}, method
@@ -124,7 +126,7 @@ def test_that_a_program_killed_with_its_study_keeps_its_hot_starts(program, line
         assert ran.returncode == -signal.SIGKILL
     found = smud_ray.run(study, tmp_path / "run", address="inline").to_dict()
     calls = Counter((tmp_path / "log").read_text().splitlines())
-    (tmp_path / "log").unlink()
+    (tmp_path / "log").write_text("")
     assert found == smud_ray.run(study, address="inline").to_dict()
     assert repeated(calls, Counter((tmp_path / "log").read_text().splitlines())) == 2
 
