@@ -1,6 +1,7 @@
 """The worker pool: the engine that turns a method's requests into Ray tasks."""
 
 import copy
+import hashlib
 import math
 import os
 import time
@@ -24,7 +25,7 @@ from ray.exceptions import (
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.forward import blocks
-from smud_ray.forward.attendant import Record, Running
+from smud_ray.forward.attendant import FAILURE, Record, Running
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.job import Outcome
 from smud_ray.forward.model import MemberError
@@ -55,6 +56,11 @@ _RETRIES = 2
 _PARDONS = 3
 _PATIENCE_SECONDS = 1.0
 _GRACE_SECONDS = 10.0
+_CRASHED = ("it ended its worker process each time: a crash, a hang or no memory", "")
+_STARVED = (
+    "it ran out of memory, also with a node to itself",
+    "Use nodes with more memory, or narrow the priors.",
+)
 
 
 @dataclass(frozen=True)
@@ -163,6 +169,11 @@ class RayEngine(LocalEngine):
     def _share_out(
         self, route: Route, values: Floats, states: States | None, members: Ints
     ) -> Iterator[tuple[Ints, Outcome]]:
+        for member, error in (
+            blamed := self._blamed_before(route, values, states, members)
+        ).items():
+            yield np.array([member]), self._blame(route, values[member], error)
+        members = members[~np.isin(members, list(blamed))]
         running: dict[Any, tuple[_Batch, list[Any]]] = {}
         again: deque[_Batch] = deque()
         shared, began = _argument(route), time.monotonic()
@@ -201,8 +212,14 @@ class RayEngine(LocalEngine):
                         if tries := self._next_tries(batch, starved):
                             again.extend(tries)
                         else:
-                            path = values[batch.members[0]]
-                            yield batch.members, self._blame(route, path, starved)
+                            [member], cause = batch.members, _STARVED if starved else _CRASHED
+                            key = self._key(route, values, states, member)
+                            self.attendant.keep_failure(key, MemberError(*cause))
+                            self._keep([(_hint(values[member]), b"1")])
+                            yield (
+                                batch.members,
+                                self._blame(route, values[member], MemberError(*cause)),
+                            )
         finally:
             for receipt in running:
                 ray.cancel(receipt)
@@ -258,13 +275,29 @@ class RayEngine(LocalEngine):
         half = math.ceil(len(members) / unit) // 2 * unit or len(members) // 2
         return [_Batch(part, suspect=True) for part in np.split(members, [half])]
 
-    def _blame(self, route: Route, path: Floats, starved: bool) -> Outcome:
-        error = MemberError("it ended its worker process each time: a crash, a hang or no memory")
-        if starved:
-            error = MemberError(
-                "it ran out of memory, also with a node to itself",
-                "Use nodes with more memory, or narrow the priors.",
-            )
+    def _blamed_before(
+        self, route: Route, values: Floats, states: States | None, members: Ints
+    ) -> dict[int, MemberError]:
+        """Those that the record knows to end their workers, which could not record that."""
+        blamed = {}
+        if (record := self.attendant.record) and record.known:
+            for member in (each for each in members if _hint(values[each]) in record.known):
+                try:
+                    self.attendant.recall(self._key(route, values, states, member))
+                except MemberError as error:
+                    blamed[member] = error
+        return blamed
+
+    def _key(self, route: Route, values: Floats, states: States | None, member: int) -> str:
+        """For a member's whole route."""
+        if self.attendant.record is None:
+            return ""
+        own = slice(member, member + 1)
+        [whole] = route.cold_starts(values[own], follows=True)
+        block = None if states is None else self.fetch(states[own])
+        return self.attendant.key(route, whole, values[own], block)
+
+    def _blame(self, route: Route, path: Floats, error: MemberError) -> Outcome:
         failure = self.runner.failure(route, path, error)
         return Outcome(np.zeros((1, len(route.step))), {0: failure}, [None] * len(route.keep))
 
@@ -274,6 +307,11 @@ class RayEngine(LocalEngine):
             slots = max(1, int(ray.cluster_resources().get("CPU", 0) / self.settings.cpus))
             self.counted = (time.monotonic(), min(slots, self.settings.max_concurrent or slots))
         return self.counted[1]
+
+
+def _hint(path: Floats) -> str:
+    """The key that says that a member with this path was blamed. It spares fetching all states."""
+    return hashlib.sha256(path.tobytes()).hexdigest()[:32] + FAILURE
 
 
 def _is_stored(handle: Any) -> bool:

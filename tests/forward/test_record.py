@@ -209,3 +209,22 @@ def test_that_a_record_that_cannot_be_written_does_not_stop_the_study(case, capl
     (case.out / "pending").touch()
     assert case.run() == case.unbroken()[0]
     assert "not recorded" in caplog.text
+
+
+def test_that_a_member_that_ended_its_workers_is_not_tried_again(line, tmp_path, shared_ray):
+    def advance(params, state, t0, times):
+        if params["a"] > 0.97:
+            with (tmp_path / "crashes").open("a") as log:
+                log.write("x")
+            os._exit(1)
+        return {"y": params["a"] * times}, None
+
+    study, summaries = line(advance, WINDOWED | {"members": 6}, end=3), []
+    with Assimilation(study, tmp_path / "run", None, None) as run:
+        [packet], run._advancing = run.pending(), True
+        for _ in range(2):  # The window is never stored, as after a kill.
+            summaries.append(run.host.begin("step", packet)(None).tally.failures)
+            run.__dict__.pop("host").retire()
+    assert len(summaries[0]) == 1
+    assert summaries[0] == summaries[1]
+    assert (tmp_path / "crashes").read_text() == "xxx"
