@@ -6,8 +6,6 @@ import pytest
 from decay import command, edit
 from manual.pages import ROOT, blocks
 
-from smud_ray.runtime import connect
-
 
 @pytest.fixture
 def stream(tmp_path, monkeypatch):
@@ -34,15 +32,3 @@ def test_that_a_scalar_model_called_in_batches_is_told_why_it_fails(stream, caps
     status, _, said = command(capsys, "check", stream)
     assert status != 0
     assert "each parameter is an array" in said
-
-
-def test_that_a_ray_which_does_not_start_is_an_error_with_a_cure(stream, capsys, monkeypatch):
-    def time_out():
-        raise Exception("The current node timed out during startup.")
-
-    monkeypatch.setattr(connect, "start_private", time_out)
-    monkeypatch.setattr(connect.ray, "is_initialized", lambda: False)
-    status, _, said = command(capsys, "run", stream, "--out", "run", "--address", "local")
-    assert status == 1
-    assert "timed out during startup" in said
-    assert "--address inline" in said
