@@ -16,6 +16,23 @@ INTERVAL = (0.05, 0.95)
 
 
 @dataclass(frozen=True)
+class Traits:
+    """What a method may know of the model and its outputs.
+
+    Attributes:
+        noise: The study's `noise` for each observed output.
+        batched: It runs many members in one call, which is taken to mean that runs are cheap.
+        restart: It can go on from a state. If not, every run costs all windows from time 0.
+        stored: It is a stored ensemble.
+    """
+
+    noise: tuple[str, ...] = ()
+    batched: bool = False
+    restart: bool = True
+    stored: bool = False
+
+
+@dataclass(frozen=True)
 class Paths:
     """Each member's parameter values through time, constant in pieces.
 
@@ -166,6 +183,19 @@ class Change:
 
 
 @dataclass(frozen=True)
+class Stretch:
+    """A parameter at the ends of the windows `first` to `last`, as all the data so far tell it."""
+
+    parameter: str
+    first: int
+    last: int
+    mud: float
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Notice:
     """A warning: a short `kind` for programs, and plain words that end with what to try."""
 
@@ -184,10 +214,13 @@ class Update:
         forecast: (n,) predicted before the data were seen, noise included.
         skipped: The reason, if the window's data were not used.
         expected_ratio: E(r), or None where it does not exist; `kl` likewise.
-        changes: Those that are new or revised. Each replaces the one with the same `window`.
+        changes: Those that are new or revised. They replace all with the same `window`.
         sigma: The estimated noise of each output (NaN where it was given), if any is estimated.
         noise: What was learned of the noise, ready for JSON: one entry for each output, in the
             order of `output_names`, or none at all.
+        hindsight: It replaces what earlier windows said of the same parameters and windows.
+        fitted: A window's number, and the model's outputs at the peak for all readings from that
+            window on. It too replaces what earlier windows said.
     """
 
     point: Floats
@@ -206,6 +239,8 @@ class Update:
     notices: tuple[Notice, ...] = ()
     sigma: Floats | None = None
     noise: tuple[dict[str, Any], ...] = ()
+    hindsight: tuple[Stretch, ...] = ()
+    fitted: tuple[int, Floats] | None = None
 
 
 class Method(Protocol[State]):

@@ -24,6 +24,11 @@ def effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
+def log_sum(logs: Floats) -> float:
+    """log Σ exp, many times quicker than SciPy's on small arrays."""
+    return float(np.logaddexp.reduce(logs, axis=None))
+
+
 def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """Indices of `count` members, increasing, by systematic resampling."""
     cumulative = np.cumsum(weights)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.pooled.tempering import HEALTHY
 from smud_ray.report import chart
 from smud_ray.report.chart import Axis, Chart, Dots, Line, Mark, Panel, Rule, Style, spanning
 from smud_ray.report.view import View
@@ -101,7 +100,7 @@ def diagnostics(view: View) -> Chart:
             "Effective size, as a share of the members",
             "effective_fraction",
             [0, 1],
-            [HEALTHY if settings["name"] == "pooled" else settings.get("eps_samples") or None],
+            [settings.get("eps_samples") or None],
         ),
         replace(components, y=replace(components.y, scale="count"), height=70),
         *_events(view, axis),

@@ -1,15 +1,11 @@
 """A method's state as bytes, with its members' model states fetched from wherever they are."""
 
-import io
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from smud_ray.arrays import Ints
 from smud_ray.errors import InputError
 from smud_ray.forward import states
 from smud_ray.forward.job import Runner
@@ -39,8 +35,6 @@ class Checkpoint:
 
 def save(checkpoint: Checkpoint, state_type: Any, fetch: Callable[[States], Any]) -> bytes:
     state = checkpoint.state, state_type | None
-    if state_type is object:
-        state = _pickled(checkpoint.state), _Pickled | None
     return codec.encode({"state": state, "accounts": (checkpoint.accounts, Accounts)}, fetch)
 
 
@@ -54,8 +48,6 @@ def restore(saved: bytes, state_type: Any, runner: Runner) -> Checkpoint:
         state, spent, ceiling = _unpickle(format1.windowed, runner, saved)
         return Checkpoint(state, Accounts(spent, ceiling))
     kinds = {"state": state_type | None, "accounts": Accounts}
-    if state_type is object:
-        kinds["state"] = _Pickled | None
     try:
         state, accounts = codec.decode(saved, kinds, partial(_unpickle, pickle.loads, runner))
     except codec.LayoutError as error:
@@ -63,8 +55,6 @@ def restore(saved: bytes, state_type: Any, runner: Runner) -> Checkpoint:
             f"The run's last checkpoint does not suit this release's method: {error}. Use the "
             "release that its run.json names, or run the study into a new folder."
         ) from None
-    if isinstance(state, _Pickled):
-        state = _unpickle(_unpickled, runner, state)
     return Checkpoint(state, accounts)
 
 
@@ -78,33 +68,3 @@ def _unpickle(load: Callable[[Any], Any], runner: Runner, pickled: Any) -> Any:
                 return load(pickled)
             except Exception as error:
                 raise states.unreadable(runner.model.label, error) from None
-
-
-# All below, and its uses above, serve only a method whose `state_type` is `object`.
-@dataclass(frozen=True)
-class _Pickled:
-    content: Ints
-    states: tuple[States, ...]
-
-
-def _pickled(state: Any) -> _Pickled:
-    found_states: list[States] = []
-
-    class Saver(pickle.Pickler):
-        def persistent_id(self, found: Any) -> Any:
-            if not isinstance(found, States):
-                return None
-            found_states.append(found)
-            return len(found_states) - 1
-
-    buffer = io.BytesIO()
-    Saver(buffer, protocol=5).dump(state)
-    return _Pickled(np.frombuffer(buffer.getvalue(), np.uint8), tuple(found_states))
-
-
-def _unpickled(pickled: _Pickled) -> Any:
-    class Restorer(pickle.Unpickler):
-        def persistent_load(self, stored: Any) -> States:
-            return pickled.states[int(stored)]
-
-    return Restorer(io.BytesIO(pickled.content.tobytes())).load()

@@ -16,7 +16,7 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
-from smud_ray.inference.contract import Band, Method, Paths, Update
+from smud_ray.inference.contract import Band, Method, Paths, Traits, Update
 from smud_ray.inference.methods import build_method
 from smud_ray.runtime.checkpoint import Accounts, Checkpoint, restore, save
 from smud_ray.runtime.handover import Handover
@@ -53,12 +53,9 @@ class Plan:
     def of(cls, setup: "Setup", channels: tuple[Channel, ...], seed: int) -> Self:
         runner = setup.runner(channels)
         stored = getattr(runner.model, "values", None)
-        method = build_method(
-            setup.prior,
-            setup.study._method,
-            stored=stored is not None,
-            noise=setup.noise_kinds(channels),
-        )
+        kinds, batched = setup.noise_kinds(channels), runner.batch_size is not None
+        traits = Traits(kinds, batched, runner.restart, stored is not None)
+        method = build_method(setup.prior, setup.study._method, traits)
         return cls(method, runner, setup.settings, seed, stored)
 
 

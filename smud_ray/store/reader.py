@@ -3,6 +3,8 @@
 import json
 import zlib
 from collections.abc import Container, Iterable
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from smud_ray.errors import InputError
@@ -116,7 +118,12 @@ def window_entry(record: dict[str, Any]) -> dict[str, Any]:
 
 def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[str, Any]:
     """What `smud show --json` prints. It holds no clock times, so equal runs give equal text."""
-    changes = {change["window"]: change for record in records for change in record["changes"]}
+    # A record's changes replace all earlier ones that were flagged in the same window.
+    changes = {
+        window: list(own)
+        for record in records
+        for window, own in groupby(record["changes"], itemgetter("window"))
+    }
     failures = [{"window": r["index"], **failure} for r in records for failure in r["failures"]]
     return {
         "method": manifest["study"]["method"]["name"],
@@ -125,7 +132,7 @@ def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[s
         "rounds": records[-1]["rounds"] if records else 0,
         "failed_runs": sum(record["failed_runs"] for record in records) + manifest.get("failed", 0),
         "windows": [window_entry(record) for record in records],
-        "changes": [changes[window] for window in sorted(changes)],
+        "changes": [change for window in sorted(changes) for change in changes[window]],
         "warnings": manifest["warnings"] + (records[-1]["warnings"] if records else []),
         "failures": (manifest["failures"] + failures[::-1])[:_FAILURES_SHOWN][::-1],
     }

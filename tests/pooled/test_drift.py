@@ -136,8 +136,8 @@ def test_that_a_run_killed_after_any_window_resumes_to_the_same_numbers(
     assert expected["changes"]
     for window in range(2, 6):
 
-        def dying(coordinator, packet, window=window):
-            done = step(coordinator, packet)
+        def dying(coordinator, packet, *more, window=window):
+            done = step(coordinator, packet, *more)
             if packet.index == window:
                 raise KeyboardInterrupt
             return done

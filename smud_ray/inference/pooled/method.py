@@ -1,228 +1,128 @@
-"""The sequential loop of `pooled`."""
+"""One window of `pooled`. docs/pooled.md tells the same in words, with the equations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Band, Change, Engine, Notice, Predicted, Sample, Update
-from smud_ray.inference.pooled import notices
-from smud_ray.inference.pooled.changes import Lookback, fit_change
-from smud_ray.inference.pooled.choice import Ahead, Fit, absorb, as_cloud, look_ahead, search_again
-from smud_ray.inference.pooled.cloud import Cloud
-from smud_ray.inference.pooled.drift import DriftTest
-from smud_ray.inference.pooled.fit import Estimate, Prospect
-from smud_ray.inference.pooled.information import measure
-from smud_ray.inference.pooled.likelihood import without
-from smud_ray.inference.pooled.linear import LinearAhead
-from smud_ray.inference.pooled.outliers import at_the_end, find_wild
-from smud_ray.inference.pooled.outlook import Outlook
-from smud_ray.inference.pooled.residuals import Residuals, neighbours
+from smud_ray.arrays import Floats, Ints
+from smud_ray.inference.contract import Band, Engine, Traits, Update
+from smud_ray.inference.pooled import prediction, search
+from smud_ray.inference.pooled.advance import advance
+from smud_ray.inference.pooled.budget import Budget, expected_cost
+from smud_ray.inference.pooled.changepoint import surprise, with_change
+from smud_ray.inference.pooled.fit import Discrepancy, Fit, Work
+from smud_ray.inference.pooled.folding import folded
+from smud_ray.inference.pooled.prediction import Prediction
+from smud_ray.inference.pooled.refinement import refine
+from smud_ray.inference.pooled.reporting import PooledState, concluded, skipped
+from smud_ray.inference.pooled.rivals import with_rivals
 from smud_ray.inference.pooled.settings import PooledSettings
-from smud_ray.inference.pooled.work import Work
+from smud_ray.inference.pooled.solution import Solution, from_best_run, solve
+from smud_ray.inference.pooled.walk import steps_over
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 
-# A packet that particles cannot reach in this many redraws is not explained by their tails.
-_BENEFIT_OF_DOUBT = 4
-# Nor is one that fails the test by far under a forecast this many times as wide.
-_TAILS = 3.0
-# A change must take away this share of the squared miss, or else bring it down to the noise.
-_EXPLAINED = 0.5
-# A first fit is poor if chance would leave one so bad this rarely.
-_POOR = 1e-4
-
-
-@dataclass(frozen=True)
-class PooledState:
-    """
-    Attributes:
-        means: (windows, outputs) the drift test's memory.
-        pending: (channels,) how wild the last readings were, which may be the start of a drift.
-        doubted: The last packet with those readings left in, if there are any.
-        given_up: All that the budget, or `members`, has not allowed so far.
-    """
-
-    fit: Fit | None = None
-    lookback: Lookback = field(default_factory=Lookback)
-    residuals: Residuals = field(default_factory=Residuals)
-    means: Floats = field(default_factory=lambda: np.zeros((0, 0)))
-    pending: Floats = field(default_factory=lambda: np.zeros(0))
-    doubted: Packet | None = None
-    given_up: tuple[str, ...] = ()
-    time: float = 0.0
-    estimate: Estimate | None = None
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """A packet taken in: the fit, its outputs for the packet, and the change that it needed."""
-
-    fit: Fit
-    fitted: Outlook
-    means: Floats
-    change: Change | None = None
+# A large packet may hold several changes. Those beyond this many wait for the next window.
+_MOST_CHANGES = 4
+# A forecast before any data runs so many draws of the prior, or more of a batched model.
+_PRIOR_RUNS, _BATCHED_PRIOR_RUNS = 40, 1000
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Implements `Method`."""
+    """Implements `Method`. `discrepancy` is for an engine that only approximates the model."""
 
     prior: Prior
     settings: PooledSettings
-    state_type = cast(type[PooledState], object)
-
-    def cost(self, packets: int) -> tuple[float, float]:
-        members = self.settings.members
-        low, high = (members or len(self.prior) + 1) * packets, 20 * (members or 1000) * packets
-        most = min(self.settings.budget or high, (self.settings.window_budget or high) * packets)
-        return min(low, most), min(high, most)
+    traits: Traits = field(default_factory=Traits)
+    discrepancy: Discrepancy | None = None
+    state_type: ClassVar[type[PooledState]] = PooledState
 
     def step(
         self, state: PooledState | None, packet: Packet, engine: Engine, rng: np.random.Generator
     ) -> tuple[PooledState, Update]:
-        state, work = state or PooledState(), Work.of(self.prior, self.settings, engine, rng)
-        # 1. Advance the members, and forecast the packet before its data are seen.
-        ahead = look_ahead(state.fit, packet, work) if state.time == packet.t0 else None
-        if ahead is None:
-            return _out_of_budget(state, packet, work)
-        prospect = ahead.prospect()
-        # 2. Leave out wild readings, and pool the rest: with a change, if they need one.
-        wild = find_wild(prospect.outlook, packet.readings, state.residuals, state.pending)
-        used = without(packet, wild != 0)
-        outcome = _pool(state, ahead, prospect.outlook, used, work)
-        # 3. Under a wide forecast, a wild reading shows only once the others are fitted.
-        late = find_wild(outcome.fitted.sure(), used.readings, state.residuals, state.pending)
-        if late.any() and work.affords(2 * len(outcome.fit), outcome.fit.packets):
-            wild = wild + late
-            used = without(packet, wild != 0)
-            outcome = _pool(state, ahead, prospect.outlook, used, work)
-        # 4. Report, and keep what later windows need.
-        state = _remember(state, outcome, packet, wild, work)
-        return state, _report(state, outcome, prospect, used, wild, work)
+        work = self._work(state, packet, engine, rng)
+        if state is None:
+            beginning = search.begin(packet, work)
+            predicted = prediction.from_prior(beginning, work)
+            solution = solve(search.search(beginning.fit, work), work)
+        else:
+            # 1. Advance the kept runs, and forecast the packet before its data are seen.
+            fit = advance(state.fit, packet, work) if state.time == packet.t0 else None
+            if fit is None:
+                return skipped(state, packet, work)
+            predicted = prediction.from_posterior(fit, state.draws, work)
+            # 2. Find the peak and the noise, and a change if the data call for one.
+            solution = _assimilated(folded(fit, work), work)
+        # 3. Sample on the emulator, and add runs until it is sure enough.
+        return concluded(state, refine(solution, work), predicted, work)
 
     def forecast(
-        self, state: PooledState | None, packet: Packet, engine: Engine, rng: np.random.Generator
+        self,
+        state: PooledState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        held: Mapping[int, float] | None = None,
     ) -> Band:
-        state, work = state or PooledState(), Work(self.prior, self.settings, engine, rng)
-        packets = (replace(packet, t0=state.time),)
-        ahead = (state.fit or Cloud.begin(work)).advance(packets, work)
-        if isinstance(ahead, LinearAhead) and ahead.is_bent(0.3):
-            few = replace(work, allowance=12.0 * max(200, work.fewest_particles))
-            ahead = as_cloud(state.fit, few).advance(packets, few)
-        return ahead.prospect().band
+        work = self._unbounded(engine, rng)
+        return self._predict(state, packet, work, held or {}).band(rng)
+
+    def advise(
+        self,
+        state: PooledState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        parameters: Ints,
+    ) -> Floats:
+        work = self._unbounded(engine, rng)
+        return prediction.gains(self._predict(state, packet, work, {}), parameters, work)
+
+    def cost(self, packets: int) -> tuple[float, float]:
+        size, gradual = len(self.prior), int(self.prior.gradual.sum())
+        low, high = expected_cost(size, gradual, self.settings.members or 0, packets)
+        high = min(
+            high, self.settings.budget or high, (self.settings.window_budget or high) * packets
+        )
+        return min(low, high), high
+
+    def _predict(
+        self, state: PooledState | None, packet: Packet, work: Work, held: Mapping[int, float]
+    ) -> Prediction:
+        if state is None:
+            count = _BATCHED_PRIOR_RUNS if self.traits.batched else _PRIOR_RUNS
+            return prediction.from_prior(search.begin(packet, work, count), work)
+        packet = replace(packet, t0=state.time)
+        fit = advance(state.fit, packet, work, steps_over(packet, state.fit), held)
+        assert fit is not None  # No budget binds a forecast.
+        return prediction.checked(fit, state.draws, work, held)
+
+    def _work(
+        self, state: PooledState | None, packet: Packet, engine: Engine, rng: np.random.Generator
+    ) -> Work:
+        windows = 1 + (len(state.fit.segment.packets) if state else 0)
+        replay = (len(self.prior) + 1) * (windows if self.traits.restart else packet.index)
+        budget = Budget.of(self.settings, engine, replay, batched=self.traits.batched)
+        return replace(self._unbounded(engine, rng), budget=budget)
+
+    def _unbounded(self, engine: Engine, rng: np.random.Generator) -> Work:
+        budget = Budget(engine)
+        return Work(self.prior, self.settings, self.traits, engine, rng, budget, self.discrepancy)
 
 
-def _pool(
-    state: PooledState, ahead: Ahead, outlook: Outlook, packet: Packet, work: Work
-) -> _Outcome:
-    """Flag drift if the packet fails the test, no fit passes it, and a change explains it."""
-    rate = work.settings.false_alarm_rate
-    test = DriftTest(packet.readings, state.residuals, state.means, len(work.prior))
-    verdict = test.of_forecast(outlook)
-    if state.fit is None:
-        first = absorb(ahead, packet, work)
-        # A poor fit may mean that the draws all missed a narrow peak.
-        if "particles" in work.controls and test.of_fit(first[1], outlook.sigma).chance < _POOR:
-            first = search_again(first, packet, work)
-        return _Outcome(*first, verdict.means)
-    if verdict.chance >= rate or not work.prior.shifts.any():
-        return _Outcome(*absorb(ahead, packet, work), verdict.means)
-
-    # The forecast's tails are known poorly, so a fit that passes with ease acquits the packet.
-    calm = None
-    if isinstance(ahead, LinearAhead) or test.of_forecast(outlook.wider(_TAILS)).chance >= rate**2:
-        calm = absorb(ahead, packet, work, _BENEFIT_OF_DOUBT)
-        if isinstance(calm[0], Cloud) and calm[0].power < 1:
-            calm = None
-        elif (verdict := test.of_fit(calm[1], outlook.sigma)).chance >= rate**0.5:
-            return _Outcome(*calm, verdict.means)
-
-    test = replace(test, means=state.means[:0])
-    lookback = state.lookback.plus(state.fit, packet, work.prior).restored(state.doubted)
-    if found := fit_change(lookback, work):
-        left = test.of_fit(found[1].sure(), outlook.sigma)
-        if left.chance >= rate or left.square < _EXPLAINED * verdict.square:
-            # A change at time 0 is none: the search has only found a better fit.
-            return _Outcome(found[0], found[1], test.means, found[2] if found[2].time else None)
-    span = (packet.t0, lookback.packets[0].t0, float(packet.times[-1]))
-    undated = None if found else Change(packet.index, *span, ())
-    return _Outcome(*(calm or absorb(ahead, packet, work)), test.means, undated)
-
-
-def _remember(
-    state: PooledState, outcome: _Outcome, packet: Packet, wild: Floats, work: Work
-) -> PooledState:
-    used, pending = without(packet, wild != 0), at_the_end(wild, packet.readings)
-    followed = neighbours(packet.readings)[1] >= 0
-    fit = outcome.fit
-    if isinstance(fit, Cloud) and fit.power < 1:
-        work.gave_up("part of the weight of some data, so the intervals are wider")
-    return PooledState(
-        fit=fit,
-        lookback=Lookback() if outcome.change else state.lookback.plus(state.fit, used, work.prior),
-        residuals=state.residuals.plus(outcome.fitted, used.readings),
-        means=outcome.means,
-        pending=pending,
-        doubted=without(packet, (wild != 0) & followed) if pending.any() else None,
-        given_up=tuple(dict.fromkeys([*state.given_up, *work.given_up])),
-        time=float(packet.times[-1]),
-        estimate=fit.estimate(work),
-    )
-
-
-def _report(
-    state: PooledState,
-    outcome: _Outcome,
-    prospect: Prospect,
-    used: Packet,
-    wild: Floats,
-    work: Work,
-) -> Update:
-    fit, estimate, readings = outcome.fit, cast(Estimate, state.estimate), used.readings
-    sigma = np.where(np.isnan(prospect.outlook.sigma), outcome.fitted.sigma, prospect.outlook.sigma)
-    information = measure(prospect.outlook, readings, sigma, work)
-    change = outcome.change or fit.change(work.prior)
-    warnings: list[Notice] = [
-        *notices.about_outliers(wild, readings),
-        *notices.about_fit(fit, estimate, state.residuals, work),
-        *notices.about_means(state.given_up, work),
-    ]
-    shown = information.qoi[: len(prospect.outputs)]
-    return Update(
-        point=estimate.point,
-        estimate=estimate.band,
-        members=estimate.members,
-        predicted=Predicted(prospect.members, prospect.outputs, shown),
-        forecast=prospect.band,
-        components=shown.shape[1],
-        expected_ratio=information.expected_ratio,
-        kl=information.kl,
-        effective_fraction=estimate.effective_fraction,
-        skipped="its readings are outliers" if wild.all() else None,
-        drift=outcome.change is not None,
-        controls=tuple(work.controls),
-        changes=(change,) if change and (change.time or outcome.change) else (),
-        notices=tuple(warnings),
-        sigma=fit.sigma if len(fit.sigma) else None,
-    )
-
-
-def _out_of_budget(state: PooledState, packet: Packet, work: Work) -> tuple[PooledState, Update]:
-    estimate, nothing = cast(Estimate, state.estimate), np.full(len(packet), np.nan)
-    given_up = (*state.given_up, f"all data after time {state.time:g}")
-    nobody = Sample(estimate.members.values[:0], np.zeros(0))
-    return state, Update(
-        point=estimate.point,
-        estimate=estimate.band,
-        members=estimate.members,
-        predicted=Predicted(nobody, np.zeros((0, len(packet))), np.zeros((0, 0))),
-        forecast=Band(nothing, nothing, nothing),
-        components=0,
-        expected_ratio=None,
-        kl=None,
-        effective_fraction=estimate.effective_fraction,
-        skipped="the budget of model runs is spent",
-        notices=tuple(notices.about_means(given_up, work)),
-    )
+def _assimilated(fit: Fit, work: Work) -> Solution:
+    solution = with_rivals(solve(from_best_run(fit, work), work), work)
+    surprised = surprise(solution, fit.noise, work) < search.POOR
+    # A packet that fits badly may only show that the earlier ones had led to the wrong peak.
+    if search.is_due(solution.fit, surprised=surprised):
+        solution = solve(search.search(solution.fit, work), work)
+        surprised = surprise(solution, fit.noise, work) < search.POOR
+    changed = with_change(solution, fit, work, surprised=True) if surprised else None
+    for _ in range(_MOST_CHANGES):
+        solution = changed or solution
+        if not (changed := with_change(solution, fit, work, surprised=False)):
+            break
+    return solution

@@ -1,36 +1,81 @@
 """Warnings in plain words. Each says what is wrong, and ends with what to try."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from smud_ray.arrays import Bools, Floats
-from smud_ray.inference.contract import Notice
-from smud_ray.inference.pooled.choice import Fit
-from smud_ray.inference.pooled.cloud import Cloud
-from smud_ray.inference.pooled.fit import Estimate
-from smud_ray.inference.pooled.residuals import Residuals
-from smud_ray.inference.pooled.work import PARTICLES, Work
-from smud_ray.inference.summaries import effective_size
+from smud_ray.inference.contract import Band, Notice, Sample
+from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.pooled.budget import CAP
+from smud_ray.inference.pooled.refinement import TOLERABLE, Refined
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
 
-# Intervals that are too narrow by less than this are not worth a warning.
+# Intervals that are too narrow by less than this factor are not worth a warning.
 _NOTABLE = 1.25
+# A sign in the residuals counts if noise would show it this rarely.
+_RARE = 1e-3
+# Residuals as correlated as this are no instrument's noise, but the model's own error.
+_PATTERN = 0.97
 # Nothing was learned of a parameter if its interval has this share of the prior's width, and its
 # distribution differs by less than this from the prior's at these quantiles.
 _UNINFORMED, _UNMOVED, _MARKS = 0.85, 0.13, np.linspace(0.1, 0.9, 9)
 # Beyond this score lies 0.1% of a prior.
 _TAIL = 3.1
-_FEW = 30
+# With fewer distinct draws, a 5% point rests on less than two.
+_FEW_DRAWS = 40
+# The record of forecasts and changes counts this much less with each window: about 20 windows
+# count.
+_FADING = 0.95
+# Forecasts fail if they hold less than this share, over at least so many windows.
+_FAR_TOO_FEW, _FEWEST_WINDOWS = 0.7, 4.0
+# Changes are too frequent at one in so many windows, once there are about so many.
+_WINDOWS_A_CHANGE, _FEWEST_CHANGES = 6.0, 3.0
 _LISTED = 6
 
 
-def about_fit(fit: Fit, estimate: Estimate, residuals: Residuals, work: Work) -> Iterator[Notice]:
-    yield from _about_residuals(residuals)
-    yield from _about_parameters(estimate, work.prior)
-    yield from _about_members(fit, work)
+@dataclass(frozen=True)
+class Track:
+    """Fading counts: of windows, of the share of each that fell in its forecast, and of changes."""
+
+    windows: float = 0.0
+    inside: float = 0.0
+    forecasts: float = 0.0
+    changes: float = 0.0
+
+    def plus(self, band: Band, readings: Readings, changes: int) -> Self:
+        """A window with a change is not held against the forecast."""
+        value, side = readings.value, readings.censored
+        inside = ((value >= band.low) | (side > 0)) & ((value <= band.high) | (side < 0))
+        counts = self.windows > 0 and not changes
+        added = (1.0, float(inside.mean()) * counts, float(counts), changes)
+        return type(self)(
+            *(_FADING * old + new for old, new in zip(vars(self).values(), added, strict=True))
+        )
+
+
+def about_track(track: Track) -> Iterator[Notice]:
+    # The standard error is that of one reading a window, since a window's readings miss together.
+    doubt = 2 * np.sqrt(0.9 * 0.1 / max(track.forecasts, 1))
+    share = track.inside / max(track.forecasts, 1e-9)
+    if track.forecasts >= _FEWEST_WINDOWS and share < min(_FAR_TOO_FEW, 0.9 - doubt):
+        yield Notice(
+            "forecast_misses",
+            f"Only {share:.0%} of the recent readings fell inside their 90% forecast, so the "
+            "intervals are likely too narrow as well. Add what the model leaves out, or let a "
+            'parameter wander with drifts = "gradual".',
+        )
+    if track.changes >= max(_FEWEST_CHANGES, track.windows / _WINDOWS_A_CHANGE):
+        yield Notice(
+            "frequent_changes",
+            f"A change has been flagged about every {track.windows / track.changes:.0f} window(s). "
+            "A fault in the model is a likelier cause than so many real changes. Add what it "
+            'leaves out, or let a parameter wander with drifts = "gradual".',
+        )
 
 
 def about_outliers(wild: Floats, readings: Readings) -> Iterator[Notice]:
@@ -44,61 +89,110 @@ def about_outliers(wild: Floats, readings: Readings) -> Iterator[Notice]:
         )
 
 
-def about_means(given_up: tuple[str, ...], work: Work) -> Iterator[Notice]:
-    """What had to be given up, for want of members or of runs."""
-    if PARTICLES in given_up and work.wanted_particles < work.fewest_particles:
-        given_up = tuple(each for each in given_up if each != PARTICLES)
-        yield Notice(
-            "few_members",
-            f"Too few members: {work.wanted_particles} can only fit a straight line, and the model "
-            "is curved, so the intervals are rough and a better fit may be missed. Raise `members` "
-            f"under [method] to {5 * work.fewest_particles}, or leave it out.",
-        )
-    if given_up:
+def about_budget(dropped: tuple[str, ...], *, capped: bool) -> Iterator[Notice]:
+    if dropped:
+        cause = "The budget of model runs has bound"
+        if capped:
+            cause = f"A window has reached its cap of {CAP} replays for each parameter, plus one"
         yield Notice(
             "budget",
-            f"The budget of model runs has bound. Given up: {'; '.join(given_up)}. "
+            f"{cause}. Given up: {'; '.join(dropped)}. "
             "Raise `budget` or `window_budget` under [method].",
         )
 
 
-def _about_residuals(residuals: Residuals) -> Iterator[Notice]:
-    size, correlation, inflation = residuals.size, residuals.correlation, residuals.inflation
-    one_sided = np.abs(residuals.bias) > np.maximum(0.6, 3.5 / np.sqrt(residuals.count + 4))
-    unreachable = np.where(
-        residuals.estimated, one_sided, (size > 2) & (one_sided | (size > 4) & (correlation > 0.6))
+def about_convergence(refined: Refined) -> Iterator[Notice]:
+    posterior, cure = refined.posterior, "Give a `guess` or narrow the priors"
+    if not refined.solution.fit.converged:
+        finding = "The search for the peak did not come to an end"
+    elif posterior.error == np.inf:
+        finding, cure = "No runs could check the linearisation", "Allow more runs"
+    elif posterior.error > TOLERABLE:
+        finding = "The model is too curved, or too rough, for the runs that were made"
+        cure = "Raise `members` under [method], or narrow the priors"
+    elif posterior.distinct < _FEW_DRAWS:
+        finding = "The sampler did not mix"
+    else:
+        return
+    yield Notice(
+        "not_converged", f"{finding}, so the estimate and its intervals are rough. {cure}."
     )
-    if unreachable.any():
-        output = int(np.argmax(unreachable * size))
-        side = "above" if residuals.bias[output] > 0 else "below"
-        how = f"keep {side} its best fit" if one_sided[output] else "follow another curve"
-        yield Notice(
-            "unreachable",
-            f"The model cannot reach the data: the readings{_of(output, residuals)} {how}. "
-            "Check their units and the model's initial state, or widen the priors.",
-        )
-    if size.max(initial=1) > _NOTABLE:
-        output = int(size.argmax())
-        yield Notice(
-            "large_residuals",
-            f"The residuals{_of(output, residuals)} are {size[output]:.1f} times larger than σ, so "
-            'the intervals are too narrow. Raise `sigma`, set it to "estimate", or improve the '
-            "model.",
-        )
-    if inflation.max(initial=1) > _NOTABLE:
-        output = int(correlation.argmax())
-        yield Notice(
-            "correlated_residuals",
-            f"The residuals{_of(output, residuals)} are correlated ({correlation[output]:.2f} from "
-            "one reading to the next), so the intervals are too narrow, by about "
-            f"{inflation[output]:.1f} times. Add what the model leaves out, use "
-            'fewer readings, or let a parameter wander with drifts = "gradual".',
-        )
 
 
-def _about_parameters(estimate: Estimate, prior: Prior) -> Iterator[Notice]:
-    found = estimate.band
-    low, point, high = prior.to_scores(np.array([found.low, estimate.point, found.high]))
+def about_residuals(likelihood: Likelihood) -> Iterator[Notice]:
+    """At most one warning of each kind, for the first output that earns it."""
+    record, found = likelihood.record, dict[str, str]()
+    unit = Likelihood(record, likelihood.noise.as_stated(record), likelihood.level)
+    rows, gaps = record.arranged(record.measured)
+    z, output = unit.z[rows], record.readings.output[rows]
+
+    def total(values: Floats) -> Floats:
+        return np.asarray(np.bincount(output, values, len(record.kinds)), dtype=float)
+
+    count = np.maximum(total(np.ones(len(z))), 1)
+    mean, square = total(z) / count, np.maximum(total(z**2) / count, 1e-300)
+    lagged = total(z * np.roll(z, 1) * np.isfinite(gaps)) / count / square
+    data = record.readings.value[rows] * unit.slope[rows]
+    scatter = total(data**2) / count - (total(data) / count) ** 2
+    stated = total(record.estimated[rows].astype(float)) == 0
+    large = stated & (square > _NOTABLE**2) & (chdtrc(count, count * square) < _RARE)
+    one_sided = mean**2 / square > np.maximum(0.64, ndtri(_RARE) ** 2 / (count + 4))
+    lost = np.where(
+        stated,
+        large & (square > 9) & (one_sided | (lagged > 0.5) & (square > scatter / 2)),
+        one_sided & (square > scatter),
+    )
+    for i in np.flatnonzero(lost | large | (lagged * np.sqrt(count) > -ndtri(_RARE))):
+        of, kind = f" of observed output {i + 1}" if len(count) > 1 else "", record.kinds[i]
+        allowed = kind != "independent"
+        if lost[i]:
+            how = (
+                f"keep {'above' if mean[i] > 0 else 'below'}"
+                if one_sided[i]
+                else "follow another curve than"
+            )
+            found.setdefault(
+                "unreachable",
+                f"The readings{of} {how} the best fit, so the model cannot reach them. Check the "
+                "units and the initial state, or widen the priors.",
+            )
+        elif large[i] and (likelihood.noise.scale[i] > _NOTABLE or not allowed):
+            effect = (
+                "The intervals allow for that"
+                if allowed
+                else "The intervals are too narrow by that factor"
+            )
+            cure = (
+                'Set noise = "negative_binomial"'
+                if kind == "poisson"
+                else 'Raise `sigma` or set it to "estimate"'
+            )
+            found.setdefault(
+                "large_residuals",
+                f"The residuals{of} are {np.sqrt(square[i]):.1f} times the stated noise. {effect}. "
+                f"{cure}, or improve the model.",
+            )
+        narrow = np.sqrt((1 + lagged[i]) / max(1 - lagged[i], 1e-6))
+        shown = (
+            not lost[i]
+            and (square[i] > 0.25 or not stated[i])
+            and lagged[i] * np.sqrt(count[i]) > -ndtri(_RARE)
+        )
+        if shown and (lagged[i] > _PATTERN if allowed else narrow > _NOTABLE):
+            effect = f"The intervals are about {narrow:.1f} times too narrow. Remove `noise`"
+            if allowed:
+                effect = "The intervals allow for that, and are wide. Add what the model leaves out"
+            found.setdefault(
+                "correlated_residuals",
+                f"Each residual{of} resembles the one before (correlation "
+                f"{min(lagged[i], 0.99):.2f}), so the model misses a pattern. {effect}, or let a "
+                'parameter wander with drifts = "gradual".',
+            )
+    return (Notice(kind, message) for kind, message in found.items())
+
+
+def about_parameters(point: Floats, found: Band, members: Sample, prior: Prior) -> Iterator[Notice]:
+    low, peak, high = prior.to_scores(np.array([found.low, point, found.high]))
     ends = prior.from_scores(np.outer([-1, 1], np.full(len(prior), 1.645)))
     spans = [
         np.diff(prior.to_standard(np.array(pair)), axis=0)[0]
@@ -106,14 +200,14 @@ def _about_parameters(estimate: Estimate, prior: Prior) -> Iterator[Notice]:
     ]
     share = spans[1] / spans[0]
     below = prior.from_scores(np.outer(ndtri(_MARKS), np.ones(len(prior))))[:, None]
-    held = estimate.members.weights @ (estimate.members.values < below)
+    held = members.weights @ (members.values < below)
     unseen = (share > _UNINFORMED) & (np.abs(held.T - _MARKS).max(axis=1) < _UNMOVED)
     # Against a bound, the interval's near end is much closer to it than the interval is wide.
     gap = np.minimum(found.low - prior.low, prior.high - found.high) / (
         found.high - found.low + 1e-300
     )
     edge = (gap < 0.1) & (share < 0.35) & (np.maximum(-low, high) > 2)
-    edge |= (low > _TAIL) | (high < -_TAIL) | (np.abs(point) > 1.5 * _TAIL) & (share < 0.35)
+    edge |= (low > _TAIL) | (high < -_TAIL) | (np.abs(peak) > 1.5 * _TAIL) & (share < 0.35)
     if edge.any():
         yield Notice(
             "prior_edge",
@@ -124,26 +218,9 @@ def _about_parameters(estimate: Estimate, prior: Prior) -> Iterator[Notice]:
         yield Notice(
             "uninformed",
             f"The data say nothing about {_names(unseen, prior)} so far: the interval is still "
-            "the prior's. Wait for more data, observe an output that depends on it, or fix its "
-            "value in the model.",
+            "the prior's. Wait for more data, observe an output that depends on it, or make it "
+            "a constant.",
         )
-
-
-def _about_members(fit: Fit, work: Work) -> Iterator[Notice]:
-    cure = f"Raise `members` under [method] to {max(4 * len(fit), 5 * work.fewest_particles)}"
-    if isinstance(fit, Cloud):
-        distinct = np.unique(fit.unknowns.latent[:, 0], return_inverse=True)[1]
-        count = effective_size(np.bincount(distinct, fit.weights))
-        if count < _FEW or fit.renewed < 0.05:
-            yield Notice(
-                "few_members",
-                f"Too few members: {count:.0f} of {len(fit)} differ and carry weight, so the "
-                f"intervals are rough and may be too narrow. {cure}, or narrow the priors.",
-            )
-
-
-def _of(output: int, residuals: Residuals) -> str:
-    return f" of observed output {output + 1}" if len(residuals.count) > 1 else ""
 
 
 def _names(chosen: Bools, prior: Prior) -> str:

@@ -1,0 +1,406 @@
+"""One rule for a change: the data must be at least B times as likely with it as without it.
+
+That ratio, the Bayes factor, sums over the date, the parameters that moved, their new values and
+the settings of the noise. B follows from `false_alarm_rate`. On a linearisation, a jump in one
+parameter on one date has a score z ~ N(0, 1) under no change, and
+
+    2 log BF = z² s² / (1 + s²) − log(1 + s²),
+
+where s is the jump's prior deviation over its standard error. The probability that the sum over
+such jumps reaches B is close to the mean of the probabilities that each does so alone, since one
+term then carries the sum. That mean is the p-value, and B is where it equals the rate.
+
+Runs are spent in three stages, each only if the one before gives cause:
+
+1. None. The responses to a jump are guessed from the Jacobian.
+2. The responses are measured on a few dates.
+3. The change is fitted in full. Only this stage can flag it.
+
+Pollak (1987), Average run lengths of an optimal method of detecting a change in distribution.
+Kass and Raftery (1995), Bayes factors, JASA 90.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtri, stdtr
+
+from smud_ray.arrays import Floats, Ints
+from smud_ray.inference.contract import Change
+from smud_ray.inference.emulator.linear import Linear, responses_between
+from smud_ray.inference.noise.model import Noise
+from smud_ray.inference.noise.outliers import log_outlier_density
+from smud_ray.inference.noise.regression import leftover
+from smud_ray.inference.pooled import dating
+from smud_ray.inference.pooled.design import Design
+from smud_ray.inference.pooled.fit import Fit, Work
+from smud_ray.inference.pooled.gauss_newton import difference_steps, neighbours
+from smud_ray.inference.pooled.laplace import Gaussians, Laplace, mixture_of
+from smud_ray.inference.pooled.solution import (
+    NoLinearisation,
+    Solution,
+    completion,
+    emulate,
+    solve,
+    tangent,
+)
+from smud_ray.inference.summaries import log_sum
+
+CHANGE = "the search for a change"
+# A change is sought over this many windows, or over more while they hold fewer times than this.
+_WINDOWS, _TIMES = 12, 48
+# The first two stages pass a p-value up to so many times the rate, as their Bayes factors are
+# rough.
+_GUESSED, _MEASURED = 10.0, 10.0
+# Responses are measured for at most this many parameters, which the first stage picks.
+_MOST_PARAMETERS = 12
+
+
+@dataclass(frozen=True)
+class View:
+    """A linearised fit with no further change, under one setting of the noise.
+
+    Attributes:
+        offset: The log of its evidence over that with the noise integrated out.
+    """
+
+    fit: Fit
+    laplace: Laplace
+    base: Gaussians
+    offset: float = 0.0
+
+    @property
+    def log_evidence(self) -> float:
+        misfit = self.laplace.scaled(self.base.misfit)[0]
+        return float(self.laplace.likelihood.log_constant + self.base.log_volume[0] - misfit / 2)
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Single jumps, on m dates and in j parameters. Each array but `dates` is (m, j).
+
+    Attributes:
+        log_factors: Their Bayes factors, times their prior probabilities.
+        strengths: s².
+        sizes: Their likeliest.
+        refit: (m, j, d) how the other unknowns then move.
+    """
+
+    view: View
+    dates: Floats
+    log_priors: Floats
+    log_factors: Floats
+    strengths: Floats
+    sizes: Floats
+    refit: Floats
+
+    def p_value(self, log_factor: float | None = None) -> float:
+        """Of this Bayes factor, or else of their own."""
+        found = float(log_sum(self.log_factors)) if log_factor is None else log_factor
+        strengths = np.maximum(self.strengths, 1e-12)
+        squares = np.maximum(2 * found + np.log1p(strengths), 0) * (1 + 1 / strengths)
+        return float((np.exp(self.log_priors) * chdtrc(1, squares)).sum())
+
+    @property
+    def best(self) -> tuple[int, int]:
+        date, parameter = np.unravel_index(self.log_factors.argmax(), self.log_factors.shape)
+        return int(date), int(parameter)
+
+
+def surprise(solution: Solution, before: Noise, work: Work) -> float:
+    """The p-value of the latest packet's misfit, under the noise as it was known before."""
+    fit = solution.fit
+    laplace = Laplace(
+        solution.laplace.prior,
+        solution.laplace.linear,
+        work.likelihood(fit, _filled(before, fit.noise)),
+    )
+    likelihood, rows = laplace.likelihood, fit.segment.rows[-1]
+    left = leftover(likelihood, laplace.tangent(fit.free).plus(likelihood.error))
+    scores, used = left.innovation.copy(), likelihood.record.measured
+    for own, tails in likelihood.tails:
+        scores[own] = ndtri(
+            stdtr(tails.dof, -np.abs(scores[own]) / np.sqrt(1 - 2 / tails.dof)).clip(1e-300)
+        )
+    total, count = float(scores[rows] ** 2 @ used[rows]), max(int(used[rows].sum()), 1)
+    earlier = float(((1 - left.leverage) * used)[: rows.start].sum())
+    if likelihood.record.estimated.any():
+        return float(fdtrc(count, max(earlier, 1), total / count))
+    return float(chdtrc(count, total))
+
+
+def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> Solution | None:
+    """The solution with one more change, if the data call for one.
+
+    Args:
+        before: The fit as it was before the packet.
+        surprised: The change is sought from there. A large one bends the fit with no change out of
+            shape, and passes for noise.
+    """
+    rate, dates = work.settings.false_alarm_rate, _candidates(calm.fit)
+    if not (rate and work.prior.shifts.any() and len(dates)) or (
+        surprised and not len(before.stencil)
+    ):
+        return None
+    views = [_view_before(calm, before, work)] if surprised else _views(calm, before, work)
+    parameters = np.flatnonzero(work.prior.shifts)
+    guessed = _likeliest(
+        [
+            _weigh(view, parameters, *each)
+            for view in views
+            for each in _guesses(view, parameters, dates)
+        ]
+    )
+    if guessed.p_value() > _GUESSED * rate and not (surprised and not before.discrepant):
+        return None
+    order = np.argsort(-guessed.log_factors.max(axis=0), kind="stable")
+    parameters = np.sort(parameters[order[:_MOST_PARAMETERS]])
+    responses = _measure(
+        guessed.view, parameters, dates, float(guessed.dates[guessed.best[0]]), work
+    )
+    jumps = (
+        _likeliest([_weigh(view, parameters, *responses) for view in views])
+        if responses
+        else guessed
+    )
+    if jumps.p_value() > _MEASURED * rate:
+        return None
+    changed = _fitted(parameters, jumps, work) if responses else None
+    if changed and responses:
+        if changed.fit.discrepant:
+            log_factor = _by_least_squares(changed, len(dates))
+        else:
+            log_factor = (
+                _evidence(changed, work)
+                - np.log(calm.fit.segment.times[-1] - dates[0])
+                - _evidence(calm, work, dated=True)
+            )
+        # B is that for the noise which is left with the change.
+        left = _view(
+            replace(jumps.view.fit, noise=changed.fit.noise, discrepant=changed.fit.discrepant),
+            jumps.view.laplace.linear,
+            work,
+        )
+        p_value = _weigh(left, parameters, *responses).p_value(
+            log_factor / _overdispersion(changed, work)
+        )
+        if p_value < rate:
+            return changed
+    if jumps.p_value() < rate and (not changed or work.budget.dropped):
+        work.budget.drop(CHANGE)
+    return None
+
+
+def _by_least_squares(changed: Solution, dates: int) -> float:
+    """The log Bayes factor on one linearisation, with the sandwich covariance.
+
+    Where the model is wrong, the evidence depends more on where it is linearised than on a change.
+    """
+    fit, laplace = changed.fit, changed.laplace
+    free = np.vstack([fit.free, fit.free & (fit.unknowns.change < fit.unknowns.changes - 1)])
+    found = laplace.solve(laplace.linear.index(np.full(2, fit.date)), free)
+    with_it, without = found.log_volume - laplace.scaled(found.misfit) / 2
+    return float(with_it - without - np.log(dates * len(fit.unknowns.latest)))
+
+
+def _overdispersion(changed: Solution, work: Work) -> float:
+    """How many times more the windows disagree about the parameters than the noise can explain.
+
+    With the change fitted, each window's score for each parameter should be standard normal. A
+    model that is wrong in some seasons makes them larger, and would gain from a change anywhere.
+    Dividing by their mean square is the robust test of Hansen (1992), Testing for parameter
+    instability.
+    """
+    fit, laplace = changed.fit, changed.mixture.laplace
+    best = laplace.solve(laplace.linear.index(np.array([fit.date])), fit.free[None]).mean[0]
+    residual = laplace.rows[0] - (best - laplace.linear.centre) @ laplace.rows[1:]
+    effects, starts = (
+        laplace.rows[1 : 1 + len(work.prior)][work.prior.shifts],
+        [each.start for each in fit.segment.rows],
+    )
+    information = np.add.reduceat(effects**2, starts, axis=1)
+    squares = (np.add.reduceat(effects * residual, starts, axis=1) ** 2)[
+        information > 0
+    ] / information[information > 0]
+    # Only what lies two standard errors above 1 counts.
+    return max(
+        float(squares.sum()) / max(len(squares), 1) / (1 + 2 * np.sqrt(2 / len(starts))), 1.0
+    )
+
+
+def _view(fit: Fit, linear: Linear, work: Work) -> View:
+    laplace = Laplace(work.path_prior(fit), linear, work.objective(fit))
+    base = laplace.solve(linear.index(np.array([fit.date])), fit.free[None])
+    return View(fit, laplace, base)
+
+
+def _views(calm: Solution, before: Fit, work: Work) -> list[View]:
+    """Under the noise that was learned; and under white noise, since a change looks like
+    correlation.
+    """
+    fit, linear = calm.fit, calm.laplace.linear
+    own = _view(fit, linear, work)
+    if before.discrepant or not any(each.correlation.share for each in fit.noise.patterns):
+        return [own]
+    white = _view(
+        replace(fit, noise=fit.noise.uncorrelated(fit.segment.record), discrepant=False),
+        linear,
+        work,
+    )
+    learned = _view(replace(fit, discrepant=False), linear, work) if fit.discrepant else own
+    offset = white.log_evidence + np.log(0.5) - learned.log_evidence - calm.learned.log_weight
+    return [own, replace(white, offset=offset)]
+
+
+def _view_before(calm: Solution, before: Fit, work: Work) -> View:
+    fit = replace(before, segment=calm.fit.segment, noise=_filled(before.noise, calm.fit.noise))
+    linear = tangent(fit, emulate(fit, work.objective(fit)))
+    return _view(replace(fit, level=linear.outputs), linear, work)
+
+
+def _likeliest(options: list[Jumps]) -> Jumps:
+    return max(options, key=lambda each: float(log_sum(each.log_factors)))
+
+
+def _fitted(parameters: Ints, jumps: Jumps, work: Work) -> Solution | None:
+    """None if the budget does not allow it."""
+    start = _start(parameters, jumps, work)
+    if work.room(start, essential=True) < completion(start) + 2 * len(start.peak):
+        return None
+    work.announce("dating a change", start, 5 * (completion(start) + len(start.peak)))
+    try:
+        return solve(start, work)
+    except NoLinearisation:
+        return None
+
+
+def _filled(before: Noise, now: Noise) -> Noise:
+    """An output that had not been read has no earlier σ."""
+    return replace(before, scale=np.where(np.isnan(before.scale), now.scale, before.scale))
+
+
+def _candidates(fit: Fit) -> Floats:
+    """The dates on which a further change may have happened."""
+    times, first = fit.segment.times, fit.segment.packets[-_WINDOWS:][0].t0
+    dates = times[min(np.searchsorted(times, first), max(len(times) - _TIMES, 0)) : -1]
+    return np.setdiff1d(dates[dates > 0], fit.unknowns.start[fit.unknowns.change >= 0])
+
+
+def _evidence(solution: Solution, work: Work, *, dated: bool = False) -> float:
+    """Its logarithm, with the noise integrated out.
+
+    Args:
+        dated: The latest change keeps its date, as it does once there is a further one.
+    """
+    fit, mixture = solution.fit, solution.mixture
+    linear = mixture.laplace.linear
+    log_dates = dating.log_date_prior(linear.dates, fit.segment.times) * bool(fit.changes)
+    if fit.discrepant:
+        laplace = Laplace(mixture.laplace.prior, linear, work.likelihood(fit))
+        mixture = mixture_of(laplace, fit.free, log_dates, bounded=False)
+    own = int(linear.index(np.array([fit.date]))[0])
+    found = (
+        log_sum(mixture.log_weights[mixture.dates == own]) - log_dates[own]
+        if dated
+        else mixture.log_evidence
+    )
+    return float(
+        found + solution.learned.log_weight + log_outlier_density(mixture.laplace.likelihood)
+    )
+
+
+def _recent(dates: Floats, numbers: int) -> Floats:
+    """A choice of the dates that is densest at the end."""
+    most = len(dating.thinned(dates, numbers))
+    if most == len(dates):
+        return dates
+    back = np.linspace(0, np.sqrt(len(dates) - 1), most) ** 2
+    return np.unique(dates[::-1][np.maximum(back.round().astype(int), np.arange(most))])
+
+
+def _guesses(view: View, parameters: Ints, dates: Floats) -> list[tuple[Floats, Floats]]:
+    """The Jacobian from each date on: at once, as with no state; and growing, as with one."""
+    times, effects = view.fit.segment.record.readings.time, view.laplace.linear.jacobian[parameters]
+    dates = _recent(dates, effects.size)
+    elapsed = np.maximum(times - dates[:, None], 0)[:, None]
+    return [(dates, (elapsed > 0) * effects), (dates, elapsed / times[-1] * effects)]
+
+
+def _measure(
+    view: View, parameters: Ints, dates: Floats, guess: float, work: Work
+) -> tuple[Floats, Floats] | None:
+    """Dates around the guess, and the responses to a jump on each. None if that is too dear."""
+    fit, centre = view.fit, view.fit.stencil[:1]
+    # A model with a state answers late, so most anchors lie before the guess.
+    back = len(dates) - np.searchsorted(dates, guess)
+    picks = np.unique(
+        len(dates) - np.clip([4 * back + 4, 2 * back + 1, back, back // 2], 1, len(dates))
+    )
+    anchors = dates[picks]
+    if work.room(fit, essential=True) < len(anchors) * len(parameters):
+        return None
+    work.announce("testing for a change", fit, len(anchors) * len(parameters))
+    work.did("test_change")
+    frozen = fit.unknowns.dated(float(centre.dates[0]))
+    trial = replace(fit, unknowns=frozen.with_change(parameters, guess))
+    point, size = np.pad(centre.points[0], (0, len(parameters))), len(fit.unknowns)
+    steps = difference_steps(view.laplace.rows[1:][parameters], len(parameters))
+    points = neighbours(work.path_prior(trial), point, np.eye(len(point))[size:], steps)
+    runs = work.replay(trial, np.tile(points, (len(anchors), 1)), anchors.repeat(len(points)))
+    steps = runs.points[:, size:].sum(axis=1)
+    slopes = (runs.outputs - centre.outputs) / np.where(runs.ok & (steps != 0), steps, np.inf)[
+        :, None
+    ]
+    slopes = slopes.reshape(len(anchors), len(points), -1)
+    dates = np.union1d(_recent(dates[picks[0] :], slopes[0].size // 2), anchors)
+    return dates, responses_between(anchors, slopes, fit.segment.record.readings.time, dates)
+
+
+def _weigh(view: View, parameters: Ints, dates: Floats, responses: Floats) -> Jumps:
+    """Each jump's Bayes factor on the linearisation, with the other unknowns integrated out."""
+    fit, laplace, base, linear = view.fit, view.laplace, view.base, view.laplace.linear
+    design = laplace.rows[1:] * fit.free[:, None]
+    residual = laplace.rows[0] - (base.mean[0] - linear.centre) @ laplace.rows[1:]
+    white = laplace.likelihood.whiten(responses.reshape(-1, responses.shape[2]))
+    cross = white @ design.T
+    refit = np.linalg.solve(base.hessian[0], cross.T).T
+    shape = responses.shape[:2]
+    information = np.einsum("hn,hn->h", white, white) - np.einsum("hd,hd->h", cross, refit)
+    information, score = np.maximum(information, 0), white @ residual
+    information, score = information.reshape(shape), score.reshape(shape)
+    # The new value is a fresh draw of the prior, whose stand-in is N(0, 1).
+    acts = fit.unknowns.parameter[:, None] == parameters
+    gradual = laplace.prior.prior.gradual[parameters]
+    mean = -((fit.unknowns.start <= dates[:, None]) * base.mean[0]) @ acts * ~gradual
+    variance = np.where(gradual, 2.0, 1.0)
+    sizes = (score + mean / variance) / (information + 1 / variance)
+    left = base.misfit[0] - sizes * (score + mean / variance) + mean**2 / variance
+    gain = laplace.scaled(base.misfit) - laplace.scaled(np.maximum(left, 1e-12 * base.misfit))
+    log_priors = dating.log_date_prior(dates, fit.segment.times)[:, None] + np.zeros(shape)
+    log_priors -= log_sum(log_priors)
+    log_factors = view.offset + log_priors + (gain - np.log1p(information * variance)) / 2
+    moves = (base.mean[0] - linear.centre) - (sizes.reshape(-1, 1) * refit).reshape(*shape, -1)
+    return Jumps(view, dates, log_priors, log_factors, information * variance, sizes, moves)
+
+
+def _start(parameters: Ints, jumps: Jumps, work: Work) -> Fit:
+    """A fit with the likeliest single jump. Its runs are the few best guesses at the peak."""
+    fit, (date, which) = jumps.view.fit, jumps.best
+    time, count = float(jumps.dates[date]), len(parameters)
+    only = np.arange(count) == which
+    fit = replace(
+        fit,
+        unknowns=fit.unknowns.with_change(parameters, time),
+        free=np.append(fit.free, only),
+        spread=np.concatenate([fit.spread[:-1], np.ones(count), [1.0]]),
+        design=Design.empty(len(fit.peak) + count, len(fit.level)),
+        changes=(*fit.changes, Change(fit.segment.packets[-1].index, time, time, time, ())),
+    )
+    move = np.append(jumps.refit[date, which], jumps.sizes[date, which] * only)
+    points = work.path_prior(fit).inside(
+        np.pad(fit.peak, (0, count)) + np.outer([1, 0.5], move), fit.free
+    )
+    weights = np.exp(jumps.log_factors - jumps.log_factors.max()).sum(axis=1)
+    fit = dating.possible_dates(replace(fit, peak=points[0]), jumps.dates, weights)
+    runs = work.replay(fit, points[: max(work.room(fit, essential=True), 0)])
+    return replace(fit, design=runs[runs.ok])

@@ -1,0 +1,206 @@
+"""Where the sampler starts: Laplace's Gaussians, made into a map from N(0, I).
+
+A latent point has d coordinates for the unknowns, one that picks the case, and one that picks
+between a narrow and a wide Gaussian. The sampler then sees only the ratio of the target to this
+reference. For a linear model with normal priors that ratio is constant, and the draws are exact.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import chdtri, erfcx, ndtr
+
+from smud_ray.arrays import Floats, Ints
+from smud_ray.inference.emulator.local import Emulator
+from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.pooled.laplace import Laplace, Mixture
+from smud_ray.inference.pooled.target import Cases, Target, by_case, informed_directions
+from smud_ray.inference.pooled.unknowns import PathPrior
+from smud_ray.inference.summaries import resample
+
+# Cases where the jumps or the date are uncertain, and where only the noise is. Each stands for an
+# equal share of the reference, so a probability is resolved to that.
+_CASES, _NOISE_CASES = 64, 16
+# Cases are picked by this power of their weight, since the model's curvature will reweigh them.
+_FLATTENING = 0.8
+# For a curved model, this share of the reference is so many times as wide (Hesterberg, 1995).
+_WIDE_SHARE, _WIDER = 0.3, 2.0
+# A bound cuts much of a Gaussian off once it is less than half a deviation from the mean.
+_CUT = -0.5
+
+
+@dataclass(frozen=True)
+class Reference:
+    """In case c the unknowns are `mean[c] + ξ · root[c]`. A jump that is not free has a row of 0.
+
+    Attributes:
+        log_scale: (c,) turns the target into a density over ξ, with the case's probability.
+        wide: The share of the wider Gaussian.
+    """
+
+    cases: Cases
+    mean: Floats
+    root: Floats
+    log_scale: Floats
+    wide: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        mixture: Mixture,
+        likelihoods: list[Likelihood],
+        spare: float,
+        rng: np.random.Generator,
+        *,
+        consistent: bool,
+    ) -> Self:
+        """
+        Args:
+            likelihoods: Equally likely ones.
+            spare: The degrees of freedom of σ, where it is unknown.
+        """
+        prior, linear = mixture.laplace.prior, mixture.laplace.linear
+        unknown = likelihoods[0].unknown_scale
+        count = _NOISE_CASES if unknown or len(likelihoods) > 1 else 1
+        count = _CASES if mixture.weights.max() < 0.999 else count
+        picked = (
+            resample(mixture.weights**_FLATTENING, count, rng)
+            if count == _CASES
+            else np.full(count, mixture.best)
+        )
+        log_mass = (1 - _FLATTENING) * np.log(mixture.weights[picked]) - mixture.log_feasible[
+            picked
+        ]
+        noise = rng.permutation(count) % len(likelihoods)
+        marks = (rng.permutation(count) + 0.5) / count
+        variance = spare / chdtri(spare, marks) if unknown else np.ones(count)
+        free, size = mixture.free[picked], len(linear.centre)
+        mean, root = np.empty((count, size)), np.zeros((count, size, size))
+        informed, rank = np.zeros((count, size * (consistent and prior.gaussian.any()), size)), 0
+        for i, likelihood in enumerate(likelihoods):
+            own = np.flatnonzero(noise == i)
+            same = likelihood is mixture.laplace.likelihood
+            laplace = mixture.laplace if same else Laplace(prior, linear, likelihood)
+            found = laplace.solve(mixture.dates[picked[own]], free[own], variance[own])
+            for c, centre, hessian, misfit in zip(
+                own, found.mean, found.hessian, found.misfit, strict=True
+            ):
+                directions, y = prior.directions(free[c]), (prior.sums @ centre)[free[c]]
+                hessian = directions @ hessian @ directions.T
+                if informed.shape[1]:
+                    axes = informed_directions(hessian, prior.gaussian[free[c]])
+                    informed[c][: len(axes), free[c]], rank = axes, max(rank, len(axes))
+                    hessian = hessian - axes.T @ axes
+                    move = np.linalg.solve(hessian, pull := axes.T @ (axes @ y))
+                    centre, misfit = centre + move @ directions, misfit - pull @ (y + move)
+                mean[c] = centre
+                root[c, free[c]] = np.linalg.inv(np.linalg.cholesky(hessian)) @ directions
+                # The Gaussian's own peak: the stand-in's constant, and the least misfit.
+                log_mass[c] -= prior.stand_in(np.zeros(size)) @ free[c] - misfit / 2
+        cases = Cases(
+            free, linear.dates[mixture.dates[picked]], noise, variance, informed[:, :rank]
+        )
+        return cls(cases, mean, root, log_mass)
+
+    def points(self, latent: Floats) -> tuple[Floats, Ints, Floats]:
+        """The unknowns (k, d), their cases (k,), and the log of the reference's density there."""
+        count = len(self.mean)
+        case = np.minimum((ndtr(latent[:, -2]) * count).astype(np.intp), count - 1)
+        offsets = latent[:, :-2] * np.where(ndtr(latent[:, -1:]) < self.wide, _WIDER, 1.0)
+        free = self.cases.free[case]
+        squares = (offsets**2 * free).sum(axis=1)
+        density = -squares / 2
+        if self.wide:
+            wider = (
+                np.log(self.wide) - squares / (2 * _WIDER**2) - free.sum(axis=1) * np.log(_WIDER)
+            )
+            density = np.logaddexp(np.log1p(-self.wide) + density, wider)
+        return self.mean[case] + by_case(offsets, self.root, case), case, density
+
+    def log_ratio(self, target: Target, latent: Floats) -> Floats:
+        points, case, density = self.points(latent)
+        return np.asarray(target(points, case) + self.log_scale[case] - density)
+
+    def bent(self, laplace: Laplace, emulator: Emulator, points: Floats, dates: Floats) -> Self:
+        """Widened to hold a ridge that curves away from the linearisation.
+
+        Where the outputs miss it by e, the ridge lies off by −H⁻¹ A e. The points show how far.
+        """
+        missed = emulator(points, dates) - laplace.linear(points, dates)
+        pulls = laplace.likelihood.whiten(missed) @ laplace.rows[1:].T
+        errors = laplace.likelihood.whiten(emulator.errors) @ laplace.rows[1:].T
+        doubt = np.median(emulator.remainder(points, dates)[1])
+        roots = self.root / self.cases.variance[:, None, None]
+        second = pulls.T @ pulls / len(pulls) + doubt * errors.T @ errors
+        return self._stretched(
+            np.eye(self.mean.shape[1]) + roots @ second @ roots.transpose(0, 2, 1)
+        )
+
+    def within(self, prior: PathPrior) -> Self:
+        """Moved and narrowed where much of a Gaussian lies beyond a bound.
+
+        One bound after another, it takes the mean of its part inside, and twice that variance.
+        """
+        mean, root, log_scale = self.mean.copy(), self.root.copy(), self.log_scale.copy()
+        low, high = prior.bounds
+        for i in np.tile(np.flatnonzero(np.isfinite(low) | np.isfinite(high)), 2):
+            along = root @ prior.sums[i]
+            centre, deviation = (
+                mean @ prior.sums[i],
+                np.maximum(np.linalg.norm(along, axis=1), 1e-300),
+            )
+            inwards = np.where(centre - low[i] < high[i] - centre, 1.0, -1.0)
+            edge = np.maximum(low[i] - centre, centre - high[i]) / deviation
+            cut = self.cases.free[:, i] & (edge > _CUT)
+            if cut.any():
+                edge, along = np.minimum(edge[cut], 1e6), along[cut] / deviation[cut, None]
+                hazard = np.sqrt(2 / np.pi) / erfcx(edge / np.sqrt(2))
+                variance = np.where(
+                    edge > 30, 1 / np.maximum(edge, 30) ** 2, 1 - hazard * (hazard - edge)
+                )
+                shrink, move = (
+                    np.sqrt(np.minimum(2 * variance, 1)),
+                    np.einsum("ci,cij->cj", along, root[cut]),
+                )
+                # The other bound may be near too.
+                reach = np.minimum(hazard, edge + (high[i] - low[i]) / 2 / deviation[cut])
+                mean[cut] += (inwards[cut] * reach)[:, None] * move
+                root[cut] -= (1 - shrink)[:, None, None] * along[:, :, None] * move[:, None]
+                log_scale[cut] += np.log(shrink)
+        return replace(self, mean=mean, root=root, log_scale=log_scale)
+
+    def over_prior(self, laplace: Laplace) -> Self:
+        """With the prior's stand-in for every Gaussian."""
+        prior, free = laplace.prior, self.cases.free
+        precision, pull = prior.normal_equations(free)
+        precision = (
+            precision * free[:, None] * free[:, :, None] + np.eye(free.shape[1]) * ~free[:, None]
+        )
+        root = np.linalg.inv(np.linalg.cholesky(precision)) * free[:, :, None]
+        padding = np.eye(free.shape[1]) * ~free[:, None]
+        volume = np.linalg.slogdet(root + padding)[1] - np.linalg.slogdet(self.root + padding)[1]
+        mean = np.linalg.solve(precision, (pull * free)[..., None])[..., 0]
+        return replace(
+            self, mean=mean, root=root, log_scale=self.log_scale + volume, wide=_WIDE_SHARE
+        )
+
+    def _stretched(self, cov: Floats) -> Self:
+        """With this covariance (c, d, d) for ξ, but nowhere wider than the prior."""
+        variances, axes = np.linalg.eigh(cov)
+        lengths = np.linalg.norm(axes.transpose(0, 2, 1) @ self.root, axis=2)
+        factors = np.sqrt(
+            np.clip(variances, 1, np.maximum(1 / np.maximum(lengths, 1e-150), 1) ** 2)
+        )
+        root = (
+            (axes * factors[:, None])
+            @ axes.transpose(0, 2, 1)
+            @ self.root
+            * self.cases.free[:, :, None]
+        )
+        return replace(
+            self,
+            root=root,
+            log_scale=self.log_scale + np.log(factors).sum(axis=1),
+            wide=_WIDE_SHARE,
+        )

@@ -1,0 +1,1 @@
+"""Tempered sequential Monte Carlo and its moves, on any log density. It knows of no model."""

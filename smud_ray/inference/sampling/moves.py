@@ -1,0 +1,79 @@
+"""Metropolis moves for particles whose target is N(0, I) times exp(β · h).
+
+The proposal is preconditioned Crank-Nicolson (pCN) about the Gaussian N(m, C) of the particles:
+
+    u' = m + √(1 − s²) (u − m) + s C^½ ξ,    ξ ~ N(0, I).
+
+It leaves that Gaussian unchanged, so where the target is near it, even s = 1 is accepted.
+
+Cotter, Roberts, Stuart and White (2013), MCMC methods for functions, Statistical Science 28.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smud_ray.arrays import Floats
+
+LogDensity = Callable[[Floats], Floats]
+
+# The best rate of acceptance for a random walk (Roberts, Gelman and Gilks, 1997).
+_ACCEPTANCE = 0.234
+# Each particle's step is drawn over this range, so that narrow and wide parts both get theirs.
+_STEP_RANGE = 10.0
+# Before the last exponent, this many times fewer moves are made: later stages move them again.
+_ON_THE_WAY = 3
+
+
+@dataclass(frozen=True)
+class Particles:
+    """`points` (k, d), and h (k,) at each."""
+
+    points: Floats
+    log_ratios: Floats
+
+
+@dataclass
+class CrankNicolson:
+    """Moves particles until they have forgotten where they were. It tunes its step as it goes.
+
+    Attributes:
+        most: Moves at the last exponent.
+        correlation: Between the particles before and after, at which it stops.
+    """
+
+    most: int
+    correlation: float = 0.5
+    step: float = 1.0
+
+    def __call__(
+        self, particles: Particles, log_ratio: LogDensity, exponent: float, rng: np.random.Generator
+    ) -> Particles:
+        points, ratios = particles.points.copy(), particles.log_ratios.copy()
+        count, size = points.shape
+        mean, cov = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
+        # Shrunk towards its diagonal, since resampled particles are fewer than they look.
+        shrink = min(1.0, 2 * size / count)
+        root = np.linalg.cholesky((1 - shrink) * cov + np.diag(shrink * np.diag(cov) + 1e-24))
+        white = np.linalg.solve(root, (points - mean).T).T
+        first = white.copy()
+
+        def excess(points: Floats, white: Floats, ratios: Floats) -> Floats:
+            """The log of the target over N(m, C)."""
+            return np.asarray(exponent * ratios + ((white**2).sum(1) - (points**2).sum(1)) / 2)
+
+        now = excess(points, white, ratios)
+        for _ in range(self.most if exponent == 1 else -(-self.most // _ON_THE_WAY)):
+            steps = np.minimum(self.step * _STEP_RANGE ** rng.uniform(-0.5, 0.5, (count, 1)), 1)
+            moved = np.sqrt(1 - steps**2) * white + steps * rng.standard_normal(white.shape)
+            proposed = mean + moved @ root.T
+            found = log_ratio(proposed)
+            then = excess(proposed, moved, found)
+            taken = np.log(rng.random(count)) < then - now
+            points[taken], white[taken] = proposed[taken], moved[taken]
+            ratios[taken], now[taken] = found[taken], then[taken]
+            self.step = min(self.step * np.exp(2 * (taken.mean() - _ACCEPTANCE)), _STEP_RANGE)
+            if np.mean(first * white) < self.correlation * np.mean(first**2):
+                break
+        return Particles(points, ratios)
