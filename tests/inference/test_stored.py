@@ -2,6 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import smud_ray
+from benchmarks import adcirc, stored
+
 
 @pytest.mark.parametrize(("name", "runs", "truths"), [("capped", 20, 6), ("modes", 40, 2)])
 def test_that_intervals_from_a_few_runs_cover_and_are_narrow(name, runs, truths):
