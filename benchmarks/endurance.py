@@ -123,7 +123,8 @@ class Monitor:
         leader = psutil.Process(self.process.pid)
         for process in (leader, *leader.children(recursive=True)):
             with suppress(psutil.Error):
-                memory += process.memory_full_info().uss
+                # Not the pages of libraries, whose owner changes as the other monitor restarts.
+                memory += (found := process.memory_info()).rss - found.shared
                 descriptors += process.num_fds()
         sizes = {path: path.stat().st_size for path in self.temporary.rglob("*") if path.is_file()}
         logs = [size for path, size in sizes.items() if "logs" in path.parts]

@@ -26,6 +26,7 @@ from smud_ray.examples import Example
 from smud_ray.inference.contract import Paths
 from smud_ray.intake import packets_of
 from smud_ray.runtime import private
+from smud_ray.runtime.connect import connect
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.pool import RayEngine
@@ -40,7 +41,7 @@ def wall(work: Callable[[], object]) -> float:
 @contextmanager
 def ray_with(cpus: int | None = None) -> Iterator[None]:
     with mock.patch.object(private, "_usable_cpus", return_value=cpus):
-        private.start_private()
+        connect("local")
     try:
         yield
     finally:
@@ -124,7 +125,7 @@ def busy(folder: Path) -> None:
     log = folder / "sleeps"
 
     def sleeper(params: Any, state: Any, t0: float, times: Any) -> Any:
-        if ray.get_runtime_context().worker.mode == ray.WORKER_MODE:  # Not the driver's trial.
+        if ray.is_initialized() and ray.get_runtime_context().worker.mode == ray.WORKER_MODE:
             began = time.time()
             time.sleep(np.random.default_rng().uniform(0.1, 0.5))
             with log.open("a") as file:
