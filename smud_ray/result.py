@@ -16,6 +16,7 @@ from smud_ray.report import density_charts, forecast_charts, history_charts
 from smud_ray.report.chart import Chart
 from smud_ray.report.view import Truth, View
 from smud_ray.store.files import Files, files_at
+from smud_ray.store.hindsight import estimates_of, read_hindsight
 from smud_ray.store.tables import spare
 
 if TYPE_CHECKING:
@@ -43,13 +44,12 @@ class Result:
     @cached_property
     def estimates(self) -> pd.DataFrame:
         """A row for each window and parameter: the MUD point, the mean and the central 90%."""
-        rows = [
-            {"window": window["index"], "end": window["end"], "parameter": name, **estimate}
-            for window in self._view.windows
-            for name, estimate in window["parameters"].items()
-        ]
-        columns = ["window", "end", "parameter", "mud", "mean", "low", "high"]
-        return pd.DataFrame(rows, columns=columns)
+        return estimates_of(self._view.windows)
+
+    @cached_property
+    def hindsight(self) -> pd.DataFrame:
+        """Like `estimates`, but each row rests on all the data so far, also on later windows'."""
+        return read_hindsight(self._view.files, self._view.windows)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:

@@ -219,8 +219,8 @@ class Update:
         noise: What was learned of the noise, ready for JSON: one entry for each output, in the
             order of `output_names`, or none at all.
         hindsight: It replaces what earlier windows said of the same parameters and windows.
-        fitted: A window's number, and the model's outputs at the peak for all readings from that
-            window on. It too replaces what earlier windows said.
+        fitted: The model's outputs at the peak, for the readings of each of the latest windows up
+            to this one. They too replace what earlier windows said.
     """
 
     point: Floats
@@ -240,7 +240,7 @@ class Update:
     sigma: Floats | None = None
     noise: tuple[dict[str, Any], ...] = ()
     hindsight: tuple[Stretch, ...] = ()
-    fitted: tuple[int, Floats] | None = None
+    fitted: tuple[Floats, ...] = ()
 
 
 class Method(Protocol[State]):

@@ -14,6 +14,8 @@ from smud_ray.store.files import Files
 from smud_ray.store.reader import damaged, numbered
 from smud_ray.study.packets import Channel, Packet, Readings
 
+ESTIMATE = ("mud", "mean", "low", "high")
+
 _ROW_GROUP_BYTES = 8_000_000
 _DIAGNOSTICS = pa.schema(
     {
@@ -33,6 +35,13 @@ _DIAGNOSTICS = pa.schema(
         "model_seconds": pa.float64(),
     }
 )
+_HINDSIGHT = pa.schema(
+    {"window": pa.int64(), "parameter": pa.string(), "first": pa.int64(), "last": pa.int64()}
+    | dict.fromkeys(ESTIMATE, pa.float64())
+)
+_FITTED = pa.schema(
+    {"window": pa.int64(), "data_window": pa.int64(), "outputs": pa.list_(pa.float64())}
+)
 
 
 def tables_of(
@@ -44,10 +53,15 @@ def tables_of(
         {"window": window, "end": packet.end, "parameter": name, **estimate}
         for name, estimate in record["parameters"].items()
     ]
+    stretches = [{"window": window, **vars(stretch)} for stretch in update.hindsight] or [
+        {"first": window, "last": window, **estimate} for estimate in estimates
+    ]
     timings = {"window": window, "seconds": step.seconds, "model_seconds": step.tally.seconds}
     predicted = _members(window, update.predicted.members, names)
     return {
         "estimates": [pa.Table.from_pylist(estimates)],
+        "hindsight": [pa.Table.from_pylist(stretches, _HINDSIGHT)],
+        "fitted": [_fitted(window, update.fitted)],
         "diagnostics": [pa.Table.from_pylist([{**record, **timings}], _DIAGNOSTICS)],
         "data": [_data(packet, step, channels)],
         "members": [_members(window, update.members, names)],
@@ -121,6 +135,11 @@ def _data(packet: Packet, step: Step, channels: tuple[Channel, ...]) -> pa.Table
             **vars(step.update.forecast),
         }
     )
+
+
+def _fitted(window: int, fitted: Sequence[Floats]) -> pa.Table:
+    revised = np.arange(window - len(fitted), window) + 1
+    return pa.table([np.full(len(fitted), window), revised, list(fitted)], schema=_FITTED)
 
 
 def _outputs(window: int, outputs: Floats) -> Iterator[pa.Table]:

@@ -98,7 +98,7 @@ def concluded(
         sigma=np.where(estimated, deviations(likelihood), np.nan) if estimated.any() else None,
         noise=describe(likelihood),
         hindsight=hindsight(fit, draws, refined.point, prior),
-        fitted=(fit.segment.packets[0].index, fit.level),
+        fitted=tuple(fit.level[rows] for rows in fit.segment.rows),
     )
 
 
