@@ -89,3 +89,9 @@ def test_that_ray_client_is_refused_with_a_pointer_to_submit(
     )
     assert (status, init.called) == (2, False)
     assert "smud submit" in said
+
+
+def test_that_the_readme_tells_intel_macs_which_release_of_ray_they_lack():
+    lines = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
+    [row] = [line for line in lines if line.startswith("| macOS on Intel")]
+    assert f"needs Ray {internals.TESTED}" in row
