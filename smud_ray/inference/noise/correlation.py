@@ -28,6 +28,9 @@ _SHORTEST, _RATIO, _MOST_TIMESCALES = 0.7, 2.5, 9
 _SHARES = {False: (0.1, 0.25, 0.5, 0.8, 0.95, 0.999), True: (0.5, 0.9, 0.99, 0.999, 0.9999)}
 # exp(−x) is 0 beyond this, and the first reading of a series has nothing nearer before it.
 _FAR = 700.0
+# A smooth process is extrapolated from the two readings before, and rounding grows as the square of
+# a gap over the one before it. So a gap is at least this share of the timescale or the longest gap.
+_LEAST_GAP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,10 @@ class Filter:
             np.array([[getattr(each, name)] for each in correlations], dtype=float)
             for name in ("share", "timescale", "smooth")
         )
-        before = np.append(np.inf, gaps[:-1])
+        longest = gaps[np.isfinite(gaps)].max(initial=0.0)
+        gaps = np.maximum(gaps, smooth * _LEAST_GAP * np.minimum(timescale, longest))
+        before = np.roll(gaps, 1, axis=1)
+        before[:, :1] = np.inf
         ratio = smooth * np.where(np.isfinite(gaps), gaps, 0.0) / before
         x1 = np.minimum(gaps / timescale, _FAR)
         e1 = np.exp(-x1) * (x1 < _FAR)

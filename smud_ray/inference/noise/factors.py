@@ -22,6 +22,8 @@ _TRACY_WIDOM = 0.98
 _FEWEST_TIMES, _MOST_TIMES = 4, 400
 # Sensors that copy one another exactly would leave them no noise of their own.
 _LEAST_OWN = 1e-4
+# Each step of EM cuts the error in the sensors' own variance by half or more.
+_EM_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ class CommonFactors:
         times, count = int(instant[-1]) + 1, len(seen)
         if count < 2 or times < _FEWEST_TIMES:
             return cls(), 0.0
-        table = np.zeros((times, count))
-        table[instant, column] = innovations[recent]
+        table, read = np.zeros((2, times, count))
+        table[instant, column], read[instant, column] = innovations[recent], 1.0
         # Only correlation counts here, so each sensor is scaled to variance 1.
         table /= np.maximum(np.sqrt((table**2).mean(axis=0)), 1e-100)
         _, singular, axes = np.linalg.svd(table, full_matrices=False)
@@ -75,8 +77,33 @@ class CommonFactors:
             own = max((count - variances[:found].sum()) / (count - found), _LEAST_OWN)
         loadings = np.zeros((channels, found))
         loadings[seen] = axes[:found].T * np.sqrt(np.maximum(variances[:found] / own - 1, 0))
+        if found and not read.all():
+            table *= np.sqrt(read.mean(axis=0))
+            loadings[seen], own = _despite_gaps(table, read, loadings[seen], own)
         # Chance alone gains this much likelihood, with a factor at the edge.
         return cls(loadings, own), -found * times / 2 * (edge - 1 - np.log(edge))
+
+
+def _despite_gaps(
+    table: Floats, read: Floats, loadings: Floats, own: float
+) -> tuple[Floats, float]:
+    """L and `own` by EM, since a 0 in place of a missing reading makes sensors look less alike.
+
+    Args:
+        table, read: (times, channels) the innovations, and 1 where there is one.
+    """
+    for _ in range(_EM_STEPS):
+        precision = np.tensordot(read, loadings[:, :, None] * loadings[:, None], 1)
+        cov = np.linalg.inv(precision + np.eye(loadings.shape[1]))
+        scores = np.einsum("tij,tj->ti", cov, table @ loadings) / np.sqrt(own)
+        second = np.tensordot(read.T, cov + scores[:, :, None] * scores[:, None], 1)
+        pulls = table.T @ scores
+        weights = np.linalg.solve(second, pulls[:, :, None])[:, :, 0]
+        own = max(float(1 - (weights * pulls).sum() / read.sum()), _LEAST_OWN)
+        loadings = weights / np.sqrt(own)
+    # EM finds the factors' own size slowly, but the mean variance is known to be 1.
+    loadings *= np.sqrt((1 / own - 1) / max((loadings**2).sum(axis=1).mean(), 1e-300))
+    return loadings @ np.linalg.svd(loadings, full_matrices=False)[2].T, own
 
 
 class Decorrelator:

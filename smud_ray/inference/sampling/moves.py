@@ -39,25 +39,32 @@ class CrankNicolson:
     """Moves particles until they have forgotten where they were. It tunes its step as it goes.
 
     Attributes:
-        most: Moves at the last exponent.
+        most: Moves at the exponent 1.
         correlation: Between the particles before and after, at which it stops.
+        root: C^½ of the call before.
     """
 
     most: int
     correlation: float = 0.5
     step: float = 1.0
+    root: Floats | None = None
 
     def __call__(
         self, particles: Particles, log_ratio: LogDensity, exponent: float, rng: np.random.Generator
     ) -> Particles:
         points, ratios = particles.points.copy(), particles.log_ratios.copy()
         count, size = points.shape
-        mean, cov = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
-        # Shrunk towards its diagonal, since resampled particles are fewer than they look.
+        mean, frame = points.mean(axis=0), np.eye(size) if self.root is None else self.root
+        cov = np.atleast_2d(np.cov(np.linalg.solve(frame, (points - mean).T)))
+        # Shrunk towards its diagonal, since resampled particles are fewer than they look. That is
+        # done in the axes of the stage before, or it would fill in a narrow ridge that lies askew.
         shrink = min(1.0, 2 * size / count)
-        root = np.linalg.cholesky((1 - shrink) * cov + np.diag(shrink * np.diag(cov) + 1e-24))
+        cov = (1 - shrink) * cov + np.diag(shrink * np.diag(cov) + 1e-24)
+        root = self.root = frame @ np.linalg.cholesky(cov)
         white = np.linalg.solve(root, (points - mean).T).T
         first = white.copy()
+        # The error that is left goes as correlation² / ancestors. Usually half are distinct.
+        wanted = self.correlation * min(1.0, np.sqrt(2 * len(np.unique(points[:, 0])) / count))
 
         def excess(points: Floats, white: Floats, ratios: Floats) -> Floats:
             """The log of the target over N(m, C)."""
@@ -74,6 +81,6 @@ class CrankNicolson:
             points[taken], white[taken] = proposed[taken], moved[taken]
             ratios[taken], now[taken] = found[taken], then[taken]
             self.step = min(self.step * np.exp(2 * (taken.mean() - _ACCEPTANCE)), _STEP_RANGE)
-            if np.mean(first * white) < self.correlation * np.mean(first**2):
+            if np.mean(first * white) < wanted * np.mean(first**2):
                 break
         return Particles(points, ratios)
