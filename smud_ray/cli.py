@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.report.text import cell_text, printable
+from smud_ray.report.text import cell_text, printable, units_of
 
 if TYPE_CHECKING:
     from smud_ray.assimilation import Assimilation
@@ -283,7 +283,7 @@ def _show(
         from smud_ray.report.times import Times
 
         dates = Times.of(manifest, summary)
-    show_summary(summary, truth, dates)
+    show_summary(summary, truth, dates, units_of(manifest))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 
 from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
+from smud_ray.report.live import LiveReport
 from smud_ray.report.progress import WindowProgress
 from smud_ray.store import reader
 from smud_ray.store.files import SNAPSHOT
@@ -32,7 +33,7 @@ Look = frozenset[tuple[str, int, int, int]]
 def follow(
     study: Path, out: str, seed: int | None, address: str | None, lines: TextIO | None
 ) -> None:
-    """Assimilate each window once it is complete, and write it to `lines` as JSON."""
+    """Assimilate each window once it is complete, write it to `lines` as JSON, and report it."""
     with redirect_stdout(sys.stderr), Assimilation(Study.load(study), out, seed, address) as run:
         keep_up(run, lines)
 
@@ -42,7 +43,7 @@ def keep_up(run: Assimilation, lines: TextIO | None) -> None:
     told = run.writer.position.windows
     try:
         # Ray prints its own news on standard output, which is for results.
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), LiveReport(run.files) as report:
             for packets in arrivals(run):
                 with WindowProgress(told, len(packets), every_line=True) as progress:
                     for record in run.advance(packets, progress.model_runs):
@@ -50,6 +51,8 @@ def keep_up(run: Assimilation, lines: TextIO | None) -> None:
                             tell(lines, record)
                             told += 1
                         progress.window_done(record)
+                        report.refresh(now=record["drift"])
+                report.refresh()
     except (KeyboardInterrupt, SystemExit):
         # The next run starts after the last stored window, so an alarm for it is due now.
         if reader.count_windows(run.files) > told:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from smud_ray.errors import InputError
 from smud_ray.inference.summaries import resample
-from smud_ray.report import density_charts, forecast_charts, history_charts
+from smud_ray.report import density_charts, fit_charts, forecast_charts, history_charts
 from smud_ray.report.chart import Chart
 from smud_ray.report.view import Truth, View
 from smud_ray.store.files import Files, files_at
@@ -70,8 +70,17 @@ class Result:
         weights = members.pop(spare("weight", self._view.names)).to_numpy()
         return members.iloc[rng.permutation(resample(weights, count, rng))].reset_index(drop=True)
 
+    def plot_hindsight(self, names: Names = None, *, truth: Truth | None = None) -> "Figure":
+        """Each parameter's history as all the data tell it, with its 90% interval and changes."""
+        view = self._drawable(truth)
+        return _draw(history_charts.hindsight(view, view.chosen(names)))
+
+    def plot_fit(self, columns: Names = None) -> "Figure":
+        """The fitted curve over the data. `columns` is as for `plot_forecasts`."""
+        return _draw(fit_charts.fit(self._drawable(), columns))
+
     def plot_parameters(self, names: Names = None, *, truth: Truth | None = None) -> "Figure":
-        """Each parameter over time, with its 90% interval and its changes."""
+        """Each parameter as estimated at the time, with its 90% interval and its changes."""
         view = self._drawable(truth)
         return _draw(history_charts.parameters(view, view.chosen(names)))
 

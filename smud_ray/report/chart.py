@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smud_ray.arrays import Floats
+from smud_ray.arrays import Bools, Floats
 
 Marker = Literal["dot", "diamond", "cross", "triangle"]
 
@@ -33,6 +33,7 @@ class Style:
 ESTIMATE = Style(BLUE, 2)
 INTERVAL = Style(BLUE, opacity=0.2)
 POINT = Style(INK, 10, marker="diamond")
+FITTED_POINT = Style(BLUE, 9, marker="diamond")
 TRUTH = Style(GREEN, 2, dashes=(7, 4))
 THRESHOLD = Style(INK, 1.25, dashes=(6, 4))
 GUIDE = Style(GREY, 1)
@@ -140,10 +141,15 @@ def spanning(label: str, *values: ArrayLike, log: bool = False, pad: float = 0.0
     return Axis(label, low - margin, high + margin)
 
 
+def isolated(values: Floats) -> Bools:
+    """The finite values that have no finite neighbour, and so make no line."""
+    held = np.pad(np.isfinite(values), 1)
+    return np.asarray(held[1:-1] & ~held[:-2] & ~held[2:])
+
+
 def interval_marks(x: Floats, low: Floats, high: Floats, label: str) -> list[Mark]:
     """A band, with a bar wherever a point has no neighbour to make a band with."""
-    held = np.pad(np.isfinite(x + low + high), 1)
-    alone = held[1:-1] & ~held[:-2] & ~held[2:]
+    alone = isolated(x + low + high)
     marks: list[Mark] = [Area(x, low, high, INTERVAL, label)]
     if alone.any():
         ends = np.column_stack([low, high, np.full(len(x), np.nan)])[alone].ravel()

@@ -23,7 +23,7 @@ _PRIOR = Style(chart.GREY, 1.75, dashes=(9, 3, 2, 3))
 
 def densities(view: View, names: list[str], window: int) -> Chart:
     before, after = view.sample("predicted", window), view.sample("members", window)
-    if view.summary["method"] == "pooled" and window > 1:  # It may have run only a few members.
+    if view.summary["method"] == "pooled" and window > 1:  # It stores few of its predictions.
         before = view.sample("members", window - 1)
     groups = [[_marginal(view, name, window, before, after)] for name in names]
     caption = (
@@ -56,7 +56,7 @@ def _marginal(view: View, name: str, window: int, before: Sample, after: Sample)
     own = np.clip([low - (high - low) / 2, high + (high - low) / 2], *bounds)
     span = spanning("", near, own, forth(marked), pad=0.03)
     grid = np.linspace(span.low, span.high, _GRID)
-    x = spanning("", back(grid), log=log, pad=0)
+    x = spanning(view.units.get(name, ""), back(grid), log=log, pad=0)
     stretch = 1 / back(grid) if log and x.scale != "log" else 1.0
 
     def curve(sample: Sample) -> Floats:
@@ -196,7 +196,11 @@ def pairs(view: View, chosen: list[str] | None, window: int) -> Chart:
     cloud = {name: draws[:, view.names.index(name)] for name in names}
     axes = {
         name: spanning(
-            name, each, estimates[name]["mud"], true.get(name, np.nan), log=view.logarithmic(name)
+            view.labelled(name),
+            each,
+            estimates[name]["mud"],
+            true.get(name, np.nan),
+            log=view.logarithmic(name),
         )
         for name, each in cloud.items()
     }

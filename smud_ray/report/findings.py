@@ -1,19 +1,24 @@
 """What a run found, in plain sentences and one table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from smud_ray.arrays import Bools
 from smud_ray.inference.summaries import effective_size
+from smud_ray.report import noise
 from smud_ray.report.density_charts import correlations
-from smud_ray.report.text import counted, interval, within
+from smud_ray.report.text import counted, interval, listed, within
+from smud_ray.report.verdict import LASTING, Concern, Level, Verdict, gravest_first, stopped_in
 from smud_ray.report.view import View
 
 _SPELT_OUT = 4  # parameters, and changes
 _UNINFORMED = 0.7  # of the prior's width
 _CONFOUNDED = 0.9
-_LASTING = ("outlier", "budget")  # They tell of data or work that was left out for good.
+# Forecasts that hold less than these shares of the readings are a concern, and a grave one. A share
+# counts only if it is also two standard errors short of 90%, with each window as one reading.
+_TOO_FEW, _FAR_TOO_FEW = 0.7, 0.5
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ def rows(view: View) -> Iterator[Row]:
     for name, estimate in view.windows[-1]["parameters"].items():
         point, low, high = interval(estimate)
         yield Row(
-            name,
+            view.labelled(name),
             point,
             within(estimate["mean"], estimate),
             f"{low} to {high}",
@@ -52,20 +57,40 @@ def letters(table: Sequence[Row]) -> int:
     return sum(max(map(len, column)) for column in zip(*cells, strict=True))
 
 
-def paragraphs(view: View) -> list[str]:
-    """The values now, how sure they are, what changed, and how well the model forecast."""
-    if not view.windows:
-        return ["No window has finished yet, so there is no estimate."]
-    if all(window["status"] == "skipped" for window in view.windows):
-        opening = "Every window was skipped, so there is no estimate: the table shows the priors."
-        return [opening, *_record(view)]
-    parts = (_values(view), _certainty(view), _changes(view), _record(view))
+def verdict(view: View) -> Verdict:
+    """With the whole record of forecasts, which the summary does not hold."""
+    hits, windows = _hits(view)
+    concerns = []
+    if len(hits) and hits.mean() < min(_TOO_FEW, 0.9 - 2 * np.sqrt(0.9 * 0.1 / windows)):
+        words = f"only {hits.mean():.0%} of all readings fell inside their 90% forecast"
+        concerns.append(Concern(words, grave=windows > 1 and bool(hits.mean() < _FAR_TOO_FEW)))
+    return Verdict.of(view.summary, concerns)
+
+
+def forecast_record(view: View) -> str:
+    hits, _ = _hits(view)
+    if len(hits):
+        return (
+            f"After the first window, {int(hits.sum()):,} of {counted(len(hits), 'reading')} "
+            f"({hits.mean():.0%}) fell inside the 90% forecast that was made before them."
+        )
+    return "No forecast of the calibrated model has been tested yet." * bool(view.windows)
+
+
+def paragraphs(view: View, level: Level) -> list[str]:
+    """The values now, how sure they are, what changed, and what the noise is like."""
+    failed = view.summary["failed_runs"]
+    parts: list[Iterable[str]] = [[f"{counted(failed, 'model run')} failed."] * bool(failed)]
+    if level != "none":
+        trusted = level != "unsound"
+        certainty = _certainty(view) if trusted else []
+        parts[:0] = _values(view), certainty, _changes(view, trusted), noise.sentences(view.windows)
     return [text for part in parts if (text := " ".join(part))]
 
 
 def warnings(view: View) -> list[str]:
     """Those that hold now, and earlier ones that still bear on the estimate."""
-    found = [each["message"] for each in view.summary["warnings"]]
+    found = [each["message"] for each in gravest_first(view.summary["warnings"])]
     if skipped := [window for window in view.windows if window["status"] == "skipped"]:
         last = skipped[-1]
         found.append(
@@ -73,17 +98,15 @@ def warnings(view: View) -> list[str]:
             f"the estimate does not rest on all the data. In window {last['index']}: "
             f"{last['reason'].removesuffix('.')}."
         )
-    if stopped := [f for f in view.summary["failures"] if f["window"] > len(view.windows)]:
-        found.append(
-            f"The run stopped in window {stopped[-1]['window']}: too many model runs failed."
-        )
-    found += [text for kind, text in _earlier(view).items() if kind in _LASTING]
+    if stopped := stopped_in(view.summary):
+        found.append(f"The run stopped in window {stopped}: too many model runs failed.")
+    found += [text for kind, text in _earlier(view).items() if kind in LASTING]
     return list(map(view.times.dated, found))
 
 
 def lapsed_warnings(view: View) -> list[str]:
     """Those that later data have settled."""
-    return [text for kind, text in _earlier(view).items() if kind not in _LASTING]
+    return [text for kind, text in _earlier(view).items() if kind not in LASTING]
 
 
 def _earlier(view: View) -> dict[str, str]:
@@ -109,7 +132,7 @@ def scope(view: View) -> str:
     times, channels = view.readings["time"], view.manifest["channels"]
     columns = [str(channels[i]["column"]) for i in np.unique(view.readings["channel"]).tolist()]
     names = [f"column {column}" if column.isdigit() else column for column in columns]
-    what = _listed(names) if len(names) <= 3 else f"{len(names):,} series"
+    what = listed(names) if len(names) <= 3 else f"{len(names):,} series"
     first, last = view.times.when(times.min()), view.times.when(times.max(), bare=True)
     span = f"from {first} to {last}" if np.ptp(times) else f"at {first}"
     return f"{counted(len(times), 'reading')} of {what}, {span}"
@@ -123,18 +146,16 @@ def _values(view: View) -> Iterator[str]:
     opening = opening.replace("At", "On", 1) if view.times.clock.dated else opening
     widths = _widths(view)
     names = view.names if len(widths) <= _SPELT_OUT else sorted(widths, key=widths.__getitem__)[:3]
-    values = _listed(
-        [
-            "{} is {} (90%: {} to {})".format(name, *interval(last["parameters"][name]))
-            for name in names
-        ]
-    )
+    values = listed([_value(view, name) for name in names])
     if len(names) == len(widths):
         yield f"{opening}, {values}."
     else:
         yield f"{opening}, {len(widths):,} parameters are estimated. Of the best known, {values}."
-    for output, sigma in list(last["sigma"].items())[:_SPELT_OUT]:
-        yield f"The noise of {output} is estimated as σ = {sigma:.3g}."
+
+
+def _value(view: View, name: str) -> str:
+    point, low, high = interval(view.windows[-1]["parameters"][name])
+    return f"{name} is {point} {view.units.get(name, '')}".rstrip() + f" (90%: {low} to {high})"
 
 
 def _widths(view: View) -> dict[str, float]:
@@ -154,32 +175,32 @@ def _certainty(view: View) -> Iterator[str]:
     if known:
         ends = dict.fromkeys(map(_percent, (min(known.values()), max(known.values()))))
         one = len(known) == 1
-        which = f"interval{'s' * (not one)}" + f" of {_listed(list(known))}" * (one or bool(vague))
+        which = f"interval{'s' * (not one)}" + f" of {listed(list(known))}" * (one or bool(vague))
         extent = ("between " * (len(ends) > 1)) + " and ".join(ends)
         yield f"The data have narrowed the {which} to {extent} of the prior's width."
     if vague:
-        yield f"{'They' if known else 'The data'} say little about {_listed(vague)}."
+        yield f"{'They' if known else 'The data'} say little about {listed(vague)}."
     last = view.windows[-1]["parameters"]
     if apart := [name for name in known if not _holds(last[name], last[name]["mud"])]:
         yield (
-            f"The MUD point lies outside the interval of {_listed(apart)}. That happens at a "
-            "prior's bound, or where few members have found the best fit."
+            f"The MUD point lies outside the interval of {listed(apart)}. That happens at a "
+            "prior's bound, or where the density is strongly skewed."
         )
     if effective_size(view.sample("members", count).weights) >= 20:
         found = correlations(view, view.names, count)
         for (first, second), value in list(found.items())[:2]:
             if abs(value) >= _CONFOUNDED:
                 sign = f"{value:+.2f}".replace("-", "−")
-                yield f"They can hardly tell {first} from {second} (correlation {sign})."
+                yield f"The data can hardly tell {first} from {second} (correlation {sign})."
 
 
-def _changes(view: View) -> Iterator[str]:
+def _changes(view: View, trusted: bool) -> Iterator[str]:
     changes = view.summary["changes"]
     if not changes:
         fixed = view.priors and not any(prior.shifts[0] for prior in view.priors.values())
         if fixed:
             yield "The study holds every parameter constant."
-        elif len(view.windows) > 1:
+        elif len(view.windows) > 1 and trusted:
             yield "No sudden change was found."
     elif len(changes) > _SPELT_OUT:
         yield f"There were {len(changes):,} changes. The last {_SPELT_OUT - 1} follow."
@@ -189,27 +210,25 @@ def _changes(view: View) -> Iterator[str]:
         low, high = (view.times.when(change[key], width, bare=True) for key in ("low", "high"))
         yield (
             f"Around {view.times.when(change['time'], width)} (90%: {low} to {high}), "
-            f"{_listed(change['parameters']) or 'some parameter'} changed; "
+            f"{listed(change['parameters']) or 'some parameter'} changed; "
             f"this was flagged in window {change['window']}."
         )
     if gradual := [name for name, prior in view.priors.items() if prior.gradual[0]]:
-        yield f"The study lets {_listed(gradual)} drift gradually."
+        yield f"The study lets {listed(gradual)} drift gradually."
     shifts = [time for time in view.truth if 0 < time < view.windows[-1]["end"]]
     if 0 < len(shifts) <= _SPELT_OUT:
-        yield f"The truth changed at {_listed([view.times.when(time) for time in shifts])}."
+        yield f"The truth changed at {listed([view.times.when(time) for time in shifts])}."
 
 
-def _record(view: View) -> Iterator[str]:
+def _hits(view: View) -> tuple[Bools, int]:
+    """Whether each reading after the first window fell in its forecast, and in how many windows."""
+    if not view.windows:
+        return np.zeros(0, bool), 0
     data = view.readings
-    judged = (data["time"] > view.windows[0]["end"]) & np.isfinite(data["mean"])
-    hits = ((data["low"] <= data["value"]) & (data["value"] <= data["high"]))[judged]
-    if len(hits):
-        yield (
-            f"After the first window, {int(hits.sum()):,} of {counted(len(hits), 'reading')} "
-            f"({hits.mean():.0%}) fell inside the 90% forecast that was made before them."
-        )
-    if failed := view.summary["failed_runs"]:
-        yield f"{counted(failed, 'model run')} failed."
+    value, side = data["value"], data["censored"]
+    judged = (data["window"] > 1) & np.isfinite(data["mean"])
+    hits = ((value >= data["low"]) | (side > 0)) & ((value <= data["high"]) | (side < 0))
+    return hits[judged], len(np.unique(data["window"][judged]))
 
 
 def _holds(estimate: dict[str, float], value: float) -> bool:
@@ -218,9 +237,3 @@ def _holds(estimate: dict[str, float], value: float) -> bool:
 
 def _percent(share: float) -> str:
     return "under 0.1%" if share < 0.001 else f"{share:.1%}" if share < 0.0995 else f"{share:.0%}"
-
-
-def _listed(words: Sequence[str], most: int = 6) -> str:
-    if len(words) > most:
-        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.report import chart
-from smud_ray.report.chart import Axis, Chart, Dots, Line, Mark, Panel, Rule, Style, spanning
+from smud_ray.report.chart import Area, Axis, Chart, Dots, Line, Mark, Panel, Rule, Style, spanning
 from smud_ray.report.view import View
 
 _DOTTED_UP_TO = 60  # windows
@@ -15,19 +15,53 @@ _FLAG = Style(chart.ORANGE, 8, marker="triangle")
 _WHEN_CHANGED = Style(chart.ORANGE, opacity=0.1)
 
 
+def hindsight(view: View, names: list[str]) -> Chart:
+    caption = (
+        "Each parameter's history as all the data so far tell it. A change is drawn at the date "
+        "found for it, even if it was flagged later."
+    )
+    if not view.revised:
+        caption = "This run revises no earlier window, so these are the estimates of the time."
+    tables = dict(list(view.hindsight.groupby("parameter")))
+    marks = {
+        name: _in_hindsight(view, name, tables[name][["mud", "low", "high"]].to_numpy().T)
+        for name in names
+    }
+    return _histories(view, "Parameters in hindsight", caption, marks)
+
+
 def parameters(view: View, names: list[str]) -> Chart:
     caption = (
-        "Each point is the estimate at the end of a window, from the data up to then. "
-        "Later data never rewrite it."
+        "Each point is the estimate at the end of a window, from the data up to then. Later data "
+        "never rewrite it, so it follows a change only once that has been flagged."
     )
-    columns = 1 if len(names) < 3 else 2 if len(names) <= 8 else chart.columns_for(len(names))
-    groups = [[_history(view, name, 110 if len(names) > 8 else 190)] for name in names]
-    return Chart("Parameters over time", caption, groups, columns)
+    marks = {name: _at_the_time(view, name) for name in names}
+    return _histories(view, "Parameters over time", caption, marks)
 
 
-def _history(view: View, name: str, height: int) -> Panel:
+def _in_hindsight(view: View, name: str, values: Floats) -> list[Mark]:
+    """`values` is (3, windows): the MUD point and the interval at the end of each."""
     ends = view.series("end")
-    x = view.times.places(ends)
+    if name in view.priors and view.priors[name].gradual[0]:
+        times = ends
+    else:
+        # A window's value holds from its start, or from the last change inside it.
+        steps = np.append(view.start, ends[:-1])
+        for change in view.summary["changes"]:
+            window = int(np.searchsorted(ends, change["time"], "right"))
+            if 0 < window < len(ends):
+                steps[window] = max(steps[window], change["time"])
+        times, values = np.append(steps, ends[-1]).repeat(2)[1:-1], values.repeat(2, axis=1)
+    x, (point, low, high) = view.times.places(times), values
+    marks = [
+        *chart.interval_marks(x, low, high, "90% interval"),
+        Line(x, point, chart.ESTIMATE, "MUD point"),
+    ]
+    return marks if len(x) > 1 else [*marks, Dots(x, point, replace(chart.ESTIMATE, size=5))]
+
+
+def _at_the_time(view: View, name: str) -> list[Mark]:
+    x = view.times.places(view.series("end"))
     point, low, high = (
         np.array([window["parameters"][name][key] for window in view.windows])
         for key in ("mud", "low", "high")
@@ -38,12 +72,27 @@ def _history(view: View, name: str, height: int) -> Panel:
     ]
     if (skipped := np.array([window["status"] == "skipped" for window in view.windows])).any():
         marks.append(Dots(x[skipped], point[skipped], chart.SKIPPED, "skipped window"))
-    starts = [time for time, values in view.truth.items() if name in values and time < ends[-1]]
-    true = np.repeat([view.truth[time][name] for time in starts], 2)
+    return marks
+
+
+def _histories(view: View, title: str, caption: str, marks: dict[str, list[Mark]]) -> Chart:
+    count = len(marks)
+    columns = 1 if count < 3 else 2 if count <= 8 else chart.columns_for(count)
+    groups = [[_history(view, name, own, 110 if count > 8 else 190)] for name, own in marks.items()]
+    return Chart(title, caption, groups, columns)
+
+
+def _history(view: View, name: str, marks: list[Mark], height: int) -> Panel:
+    """An estimate's marks, with the truth and the changes."""
+    end = view.windows[-1]["end"]
+    starts = [time for time, values in view.truth.items() if name in values and time < end]
     if starts:
-        steps = view.times.places(np.repeat([*starts, ends[-1]], 2)[1:-1])
-        marks.append(Line(steps, true, chart.TRUTH, "truth"))
-    y = spanning("", point, low, high, true, log=view.logarithmic(name))
+        steps = view.times.places(np.repeat([*starts, end], 2)[1:-1])
+        true = np.repeat([view.truth[time][name] for time in starts], 2)
+        marks = [*marks, Line(steps, true, chart.TRUTH, "truth")]
+    shown = [mark.y for mark in marks if isinstance(mark, Line)]
+    shown += [edge for mark in marks if isinstance(mark, Area) for edge in (mark.low, mark.high)]
+    y = spanning(view.units.get(name, ""), *shown, log=view.logarithmic(name))
     return Panel(name, view.time_axis, y, [*marks, *_changes(view, name, y)], height)
 
 
@@ -100,7 +149,7 @@ def diagnostics(view: View) -> Chart:
             "Effective size, as a share of the members",
             "effective_fraction",
             [0, 1],
-            [settings.get("eps_samples") or None],
+            [(eps and settings.get("eps_samples")) or None],
         ),
         replace(components, y=replace(components.y, scale="count"), height=70),
         *_events(view, axis),
@@ -111,8 +160,8 @@ def diagnostics(view: View) -> Chart:
     )
     if settings["name"] == "pooled":
         caption += (
-            " This method redraws its members to keep the effective size above the threshold. It "
-            "tests drift against the forecast, so E(r) and KL have none."
+            " The method `pooled` only reports these numbers. It decides nothing by them, so they "
+            "have no thresholds."
         )
     if not np.isfinite(view.series("expected_ratio")).any():
         panels = panels[2:]

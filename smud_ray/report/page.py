@@ -3,16 +3,26 @@
 import base64
 import io
 import json
+import re
+import time
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+from markupsafe import Markup
 
 from smud_ray.errors import InputError
 from smud_ray.examples import Example
-from smud_ray.report import density_charts, findings, forecast_charts, history_charts
+from smud_ray.report import (
+    density_charts,
+    findings,
+    fit_charts,
+    forecast_charts,
+    history_charts,
+    series,
+)
 from smud_ray.report.chart import Chart
 from smud_ray.report.svg import chart_html
 from smud_ray.report.text import counted, printable
@@ -25,13 +35,14 @@ if TYPE_CHECKING:
 REPORT = "report.html"
 
 _PARAMETERS_DRAWN = 60
+_RELOAD_SECONDS = 30
 _FAILURES_SHOWN = 20
 _LONGEST_TEXT = 100_000
 
 
-def write_report(files: Files) -> str:
+def write_report(files: Files, *, live: bool = False) -> str:
     """Write the report into a run folder, and say where it is. It takes no lock."""
-    content = page(View.of(files))
+    content = page(View.of(files), live=live)
     with files.writing(REPORT) as file:
         file.write(content)
     return f"{str(files).rstrip('/')}/{REPORT}"
@@ -50,8 +61,8 @@ def save_page(view: View, path: Path) -> Path:
     return path
 
 
-def page(view: View) -> bytes:
-    """A demo's page also shows its truth, and the figures that its example draws."""
+def page(view: View, *, live: bool = False) -> bytes:
+    """A `live` page reloads itself. A demo's also shows its truth, and its example's figures."""
     example = Example.behind(view.files)
     figures: Mapping[str, Figure] = {}
     truth = example.truth() if example else {}
@@ -63,6 +74,8 @@ def page(view: View) -> bytes:
     html = _template("page.html").render(
         **_findings(view),
         subject=f"{example.folder.name} example" if example else _subject(view),
+        written=time.strftime("%Y-%m-%d %H:%M:%S %Z") if live else "",
+        reload=_RELOAD_SECONDS,
         scope=findings.scope(view),
         sections=_sections(view) if view.windows else {},
         images={title: _image(figure) for title, figure in figures.items()},
@@ -92,16 +105,28 @@ def _template(name: str) -> jinja2.Template:
     )
     environment.filters |= {
         "drawn": chart_html,
+        "coded": _coded,
         "counted": counted,
         "letters": findings.letters,
     }
     return environment.get_template(name)
 
 
+def _coded(text: str) -> Markup:
+    """A message, with its `backticks` as code."""
+    parts = re.split(r"`([^`\n]+)`", printable(text))
+    return Markup().join(
+        Markup("<code>{}</code>").format(part) if i % 2 else part for i, part in enumerate(parts)
+    )
+
+
 def _findings(view: View) -> dict[str, Any]:
+    verdict = findings.verdict(view)
     return {
         "view": view,
-        "paragraphs": findings.paragraphs(view),
+        "verdict": verdict,
+        "record": findings.forecast_record(view),
+        "paragraphs": findings.paragraphs(view, verdict.level),
         "warnings": findings.warnings(view),
         "lapsed": findings.lapsed_warnings(view),
         "rows": list(findings.rows(view)),
@@ -110,17 +135,15 @@ def _findings(view: View) -> dict[str, Any]:
 
 def _sections(view: View) -> dict[str, list[Chart]]:
     names, last = view.names[:_PARAMETERS_DRAWN], len(view.windows)
-    overview = [forecast_charts.overview(view)] if forecast_charts.has_many_series(view) else []
+    overview = [forecast_charts.overview(view)] if series.are_many(view) else []
     pairs = [density_charts.pairs(view, None, last)] if len(names) > 1 else []
     return {
+        "hindsight": [history_charts.hindsight(view, names)] if view.revised else [],
+        "fit": [fit_charts.fit(view)] if view.revised else [],
         "parameters": [history_charts.parameters(view, names)],
         "forecasts": [*overview, forecast_charts.forecasts(view)],
-        "densities": [
-            density_charts.densities(view, names, last),
-            *pairs,
-            density_charts.qoi(view),
-        ],
-        "diagnostics": [history_charts.diagnostics(view)],
+        "densities": [density_charts.densities(view, names, last), *pairs],
+        "diagnostics": [history_charts.diagnostics(view), density_charts.qoi(view)],
         "cost": [history_charts.cost(view)],
     }
 

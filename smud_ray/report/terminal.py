@@ -8,7 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from smud_ray.report.text import counted, interval, printable, within
+from smud_ray.report import noise
+from smud_ray.report.text import counted, interval, printable, with_unit, within
+from smud_ray.report.verdict import Verdict, gravest_first, stopped_in
 
 if TYPE_CHECKING:
     from smud_ray.report.times import Times
@@ -28,7 +30,10 @@ def console(*, stderr: bool = False) -> Console:
 
 
 def show_summary(
-    summary: dict[str, Any], truth: Truth | None = None, dates: "Times | None" = None
+    summary: dict[str, Any],
+    truth: Truth | None = None,
+    dates: "Times | None" = None,
+    units: Mapping[str, str] | None = None,
 ) -> None:
     out, windows = console(), summary["windows"]
     out.print(
@@ -38,7 +43,7 @@ def show_summary(
     )
     if windows:
         out.print(_history(windows, out.width, dates))
-        out.print(_latest(windows[-1], truth or {}, dates))
+        out.print(_latest(windows[-1], units or {}, truth or {}, dates))
     for line in _remarks(summary, truth or {}, dates):
         out.print(line, soft_wrap=True)
 
@@ -129,7 +134,9 @@ def _history(windows: list[dict[str, Any]], width: int, dates: "Times | None") -
     return table
 
 
-def _latest(window: dict[str, Any], truth: Truth, dates: "Times | None") -> Table:
+def _latest(
+    window: dict[str, Any], units: Mapping[str, str], truth: Truth, dates: "Times | None"
+) -> Table:
     true = truth[max(time for time in truth if time < window["end"])] if truth else {}
     now = dates.when(window["end"]) if dates else f"at {window['end']:g}"
     table = _table(now, "MUD point", "mean", "90% interval", *["truth"] * bool(true))
@@ -137,14 +144,15 @@ def _latest(window: dict[str, Any], truth: Truth, dates: "Times | None") -> Tabl
         point, low, high = interval(estimate)
         beside = [within(true[name], estimate)] if name in true else []
         mean = within(estimate["mean"], estimate)
-        table.add_row(Text(printable(name)), point, mean, f"{low} to {high}", *beside)
+        label = Text(printable(with_unit(name, units.get(name, ""))))
+        table.add_row(label, point, mean, f"{low} to {high}", *beside)
     return table
 
 
 def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> Iterator[Text]:
     windows = summary["windows"]
-    for name, sigma in (windows[-1]["sigma"] if windows else {}).items():
-        yield Text(printable(f"The noise of {name} is estimated as σ = {sigma:.3g}."))
+    for sentence in noise.sentences(windows):
+        yield Text(printable(sentence))
     for change in summary["changes"][-_WINDOWS_SHOWN:]:
         what = _some(change["parameters"]) or "Some parameter"
         time, low, high = (
@@ -162,10 +170,10 @@ def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> It
     for window in windows[-_WINDOWS_SHOWN:]:
         if window["reason"]:
             yield Text(printable(f"Window {window['index']} was skipped: {window['reason']}"))
-    for each in summary["warnings"]:
+    for each in gravest_first(summary["warnings"]):
         yield _warning({"message": dates.dated(each["message"])} if dates else each)
-    if any(failure["window"] > len(windows) for failure in summary["failures"]):
-        yield Text(f"The run stopped in window {len(windows) + 1}: too many model runs failed.")
+    if stopped := stopped_in(summary):
+        yield Text(f"The run stopped in window {stopped}: too many model runs failed.")
     for failure in summary["failures"][-_FAILURES_SHOWN:]:
         values = ", ".join(f"{name} = {value!r}" for name, value in failure["parameters"].items())
         detail = "".join(f"\n    {line}" for line in failure["detail"].splitlines()[-12:])
@@ -173,6 +181,10 @@ def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> It
         yield Text(printable(text + detail))
     if len(summary["failures"]) > _FAILURES_SHOWN:
         yield Text("--json lists more of the failed runs.")
+    # It comes last, where a terminal leaves the reader. Only the report can say that all is well,
+    # since that also judges the whole record of forecasts.
+    if (verdict := Verdict.of(summary)).level in ("unsound", "doubtful"):
+        yield Text.assemble((f"{verdict.headline}. ", "bold"), verdict.reason)
 
 
 def _table(*headers: str) -> Table:

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Sequence
+from typing import Any
 
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -22,6 +24,27 @@ def cell_text(text: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(words: Sequence[str], most: int = 6, glue: str = " and ") -> str:
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return glue.join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def units_of(manifest: dict[str, Any]) -> dict[str, str]:
+    """The `unit` of each scalar parameter that has one."""
+    units: dict[str, str] = {}
+    for name, line in manifest["study"]["parameters"].items():
+        if isinstance(line, dict) and line.get("unit"):
+            size = line.get("size")
+            scalars = [name] if size is None else [f"{name}[{i}]" for i in range(size)]
+            units |= dict.fromkeys(scalars, line["unit"])
+    return units
 
 
 def rounded(value: float, width: float) -> str:

@@ -30,7 +30,9 @@ class Times:
     def of(cls, manifest: dict[str, Any], summary: dict[str, Any]) -> Self:
         table = manifest["study"]["observations"]
         column = str(table.get("time")).lower().removesuffix("s")
-        word = column if column in (*MICROSECONDS, "month", "step") else "time"
+        word = (
+            column if column in (*MICROSECONDS, "month", "step") else table.get("time_unit", "time")
+        )
         ends = tuple(window["end"] for window in summary["windows"])
         return cls(Clock.of(ObservationSettings.model_validate(table)), word, ends)
 

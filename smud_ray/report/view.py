@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from scipy.special import ndtri
 
@@ -15,9 +16,11 @@ from smud_ray.errors import InputError, suggest
 from smud_ray.inference.contract import INTERVAL, Sample
 from smud_ray.inference.summaries import band
 from smud_ray.report.chart import Axis, spanning
+from smud_ray.report.text import units_of, with_unit
 from smud_ray.report.times import Times
 from smud_ray.store import reader
 from smud_ray.store.files import Files
+from smud_ray.store.hindsight import read_fitted, read_hindsight
 from smud_ray.store.tables import read_table, spare
 from smud_ray.study.priors import Parameter, Prior
 
@@ -119,10 +122,40 @@ class View:
     @cached_property
     def readings(self) -> dict[str, Floats]:
         """Every datum, in order of time, with the forecast that was made for it."""
-        columns = ["time", "channel", "value", "mean", "low", "high"]
-        parts = (self.table("data", window["index"]).select(columns) for window in self.windows)
+        columns = ["window", "time", "channel", "value", "censored", "mean", "low", "high"]
+        parts = []
+        for window in self.windows:
+            part = self.table("data", window["index"])
+            if "censored" not in part.column_names:  # format 1
+                part = part.append_column("censored", pa.array(np.zeros(len(part), np.int8)))
+            parts.append(part.select(columns))
         table = pa.concat_tables(parts)
         return {name: table[name].to_numpy() for name in columns}
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """The model's output for each of the readings, or NaN where none is stored."""
+        stored = read_fitted(self.files, len(self.windows))
+        values = np.full(len(self.readings["window"]), np.nan)
+        values[np.isin(self.readings["window"], stored["window"].unique())] = stored["fitted"]
+        return values
+
+    @property
+    def revised(self) -> bool:
+        """Whether there is hindsight and a fitted curve: not with `windowed`, or in format 1."""
+        return bool(np.isfinite(self.fitted).any())
+
+    @cached_property
+    def hindsight(self) -> pd.DataFrame:
+        return read_hindsight(self.files, self.windows)
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        return units_of(self.manifest)
+
+    def labelled(self, name: str) -> str:
+        """A parameter's name, with its unit."""
+        return with_unit(name, self.units.get(name, ""))
 
     @cached_property
     def priors(self) -> dict[str, Prior]:
@@ -156,12 +189,16 @@ class View:
         return Times.of(self.manifest, self.summary)
 
     @cached_property
-    def time_axis(self) -> Axis:
-        """It leaves out a warm-up: no more than a window's length before the first datum."""
+    def start(self) -> float:
+        """Where charts begin: after any warm-up, at most a window before the first datum."""
         ends, first = self.series("end"), self.readings["time"].min()
         length = np.median(np.diff(ends)) if len(ends) > 1 else ends[0] - first
-        start = max(first - length, 0) if length else 0
-        axis = spanning(self.times.word, self.times.places([start, ends[-1]]), pad=0.015)
+        return float(max(first - length, 0)) if length else 0.0
+
+    @cached_property
+    def time_axis(self) -> Axis:
+        ends = self.times.places([self.start, self.windows[-1]["end"]])
+        axis = spanning(self.times.word, ends, pad=0.015)
         if (clock := self.times.clock).dated:
             return replace(axis, label="", scale="date")
         return replace(axis, label=axis.label + f" since {clock.origin:.12g}" * bool(clock.origin))

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TextIO
 
 from smud_ray.errors import InputError, RunError
+from smud_ray.report.live import LiveReport
 from smud_ray.runtime.jobs import FORGOTTEN, Cluster, Job
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files, MemoryFiles, files_at
@@ -49,16 +50,24 @@ def submit(study: Study, address: str, request: Request, say: Callable[[str], No
     if local := isinstance(files, DiskFiles):
         require_run_or_nothing(files)
     link = Link(Cluster(address), say, tireless=request.follow and request.wait)
-    with files.locked() if local else nullcontext():
-        return _Submission(link, study, cargo, files, request).see_through()
+    live = LiveReport(files) if local and request.follow and request.wait else nullcontext()
+    with files.locked() if local else nullcontext(), live as report:
+        return _Submission(link, study, cargo, files, request, report).see_through()
 
 
 class _Submission:
     """With no `mirror`, the head writes to the object store `files`, and nothing comes back."""
 
     def __init__(
-        self, link: Link, study: Study, cargo: Cargo, files: Files, request: Request
+        self,
+        link: Link,
+        study: Study,
+        cargo: Cargo,
+        files: Files,
+        request: Request,
+        report: LiveReport | None,
     ) -> None:
+        self.report = report
         self.link, self.cluster, self.say = link, link.cluster, link.say
         self.study, self.cargo, self.files, self.request = study, cargo, files, request
         self.mirror = Mirror(files, study) if isinstance(files, DiskFiles) else None
@@ -197,6 +206,8 @@ class _Submission:
                 with unbroken():
                     tell(self.request.lines, reader.read_record(self.files, window))
                     self.told = window
+        if self.report:
+            self.report.refresh()
 
     def _show(self, job: Job, log: str, shown: int) -> int:
         """Print the log's whole lines after the first `shown`, with this machine's paths."""

@@ -41,9 +41,11 @@ def shifting(out=None):
     table = pd.DataFrame({"date": pd.date_range("2021-03-02", periods=40), "level": level})
     study = smud.Study(
         {"python": advance, "batched": True},
-        {"height": {"uniform": [0, 10]}, "idle": {"loguniform": [1e-8, 1e-2], "drifts": False}},
+        {
+            "height": {"uniform": [0, 10], "unit": "m"},
+            "idle": {"loguniform": [1e-8, 1e-2], "drifts": False},
+        },
         {"file": table, "time": "date", "start": "2021-03-01", "window": 5, "sigma": 0.2},
-        {"members": 300},
     )
     return smud.run(study, out=out, seed=1, address="inline")
 
@@ -69,6 +71,6 @@ def marked_up(folder):
         f'[parameters]\n"{key}" = {{ uniform = [0, 1] }}\nb = {{ uniform = [0, 1] }}\n'
         '[observations]\nfile = "<b>data.csv"\nwindow = 2\nsigma = 0.2\n'
         'columns = { "<i>y</i>" = "<u>$y^$</u>" }\n'
-        '[method]\nname = "windowed"\nmembers = 100\neps_pred = 0.9\n'
+        "[method]\nmembers = 100\n"
     )
     return smud.run(folder / "study.toml", out=folder / "run", seed=1, address="inline")

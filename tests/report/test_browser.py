@@ -42,13 +42,14 @@ FIGURES = [
     "Series by series",
     "Initial and updated densities",
     "Pairs of parameters",
-    "Predicted and observed densities of the QoI",
     "Diagnostics by window",
+    "Predicted and observed densities of the QoI",
     "Cost by window",
 ]
 
 
 def assert_readable(page):
+    page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
     for width in (DESKTOP, PHONE):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate(FLAWS) == [], width
@@ -61,7 +62,8 @@ def figures(page):
 @pytest.mark.parametrize("run", ["shifting", "small"])
 def test_that_every_figure_is_drawn_with_no_error_and_no_request(run, request, visit, tmp_path):
     page = visit(request.getfixturevalue(run).write_report(tmp_path))
-    assert figures(page) == FIGURES
+    assert figures(page) == ["Parameters in hindsight", "The fit"] * (run == "shifting") + FIGURES
+    assert not page.locator("#diagnostics figure").first.is_visible()
     assert_readable(page)
 
 

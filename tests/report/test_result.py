@@ -44,6 +44,20 @@ def test_that_the_history_shows_the_estimates_on_dates(shifting):
     assert abs(changed - np.datetime64("2021-03-21")) <= np.timedelta64(1, "D")
 
 
+def test_that_hindsight_steps_at_the_date_of_the_change_and_has_the_unit(shifting):
+    [axes] = shifting.plot_hindsight("height").axes
+    dates, points = line(axes, "MUD point").get_data()
+    [step] = np.flatnonzero(np.abs(np.diff(points)) > 1)
+    assert dates[step] == dates[step + 1] == line(axes, "change").get_xdata()[0]
+    assert points[[0, -1]] == pytest.approx([2, 6], abs=0.15)
+    assert axes.get_ylabel() == "m"
+
+
+def test_that_the_fitted_curve_follows_a_change_that_the_forecast_missed(shifting):
+    fitted = line(shifting.plot_fit().axes[0], "fitted curve").get_ydata()
+    assert fitted == pytest.approx(np.repeat([2, 6], 20), abs=0.15)
+
+
 def test_that_residuals_are_the_data_less_the_earlier_forecast(small):
     data, residuals = (line(axes, "data").get_ydata() for axes in small.plot_forecasts().axes)
     means = [window["forecast"]["level"]["mean"] for window in small.to_dict()["windows"]]

@@ -1,0 +1,49 @@
+"""Keeps a followed run's report current, so that a browser tab can watch it."""
+
+import logging
+import time
+from typing import Self
+
+from smud_ray.errors import InputError, RunError
+from smud_ray.report.page import write_report
+from smud_ray.store import reader
+from smud_ray.store.files import Files
+
+_log = logging.getLogger("smud_ray")
+
+# While windows are waiting, the report gets at most this share of the time.
+_SHARE = 0.1
+
+
+class LiveReport:
+    """On leaving, it writes a last page, which no longer reloads itself."""
+
+    def __init__(self, files: Files) -> None:
+        self._files, self._due, self._trouble = files, 0.0, ""
+        self._shown: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._write(live=False)
+
+    def refresh(self, *, now: bool = True) -> None:
+        """Write the page if there is a new window. Unless `now`, a costly page is put off."""
+        began = time.monotonic()
+        if (now or began >= self._due) and self._write(live=True):
+            self._due = began + (time.monotonic() - began) / _SHARE
+
+    def _write(self, *, live: bool) -> bool:
+        try:
+            windows = reader.count_windows(self._files)
+            if (live and windows == self._shown) or reader.MANIFEST not in self._files.names():
+                return False
+            write_report(self._files, live=live)
+        except (InputError, RunError) as error:  # The estimates matter more than their page.
+            if self._trouble != str(error):
+                self._trouble = str(error)
+                _log.warning("The report could not be brought up to date. %s", error)
+            return False
+        self._shown = windows
+        return True
