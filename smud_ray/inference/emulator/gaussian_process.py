@@ -23,6 +23,8 @@ from smud_ray.inference.emulator.kernels import Kernel
 
 # Added to the kernel's diagonal, as a share of it and outright: both a little above rounding.
 _JITTER, _ROUNDING = 1e-10, 1e-14
+# A run may be missed by this many times its slack, which is a deviation.
+_LEEWAY = 3.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class GaussianProcess:
     def fit(
         cls, kernel: Kernel, inputs: Floats, gram: Floats, slack: Floats | None = None
     ) -> Self | None:
-        """None if the kernel's matrix is singular.
+        """None if the kernel's matrix is singular, or a run is missed by far more than its slack.
 
         Args:
             gram: (m, m) Y Yᵀ, with the outputs in the units in which their errors are to count.
@@ -56,7 +58,7 @@ class GaussianProcess:
         nugget = _JITTER * own + _ROUNDING
         loose = np.zeros(len(own))
         if slack is not None:
-            loose = slack / max(float(np.median(np.diagonal(gram) / own)), 1e-300)
+            loose = slack / max(float(np.median(np.diagonal(gram) / own)), 1e-100)
         matrix[np.diag_indices_from(matrix)] += nugget + loose
         root, failed = lapack.dpotrf(matrix, lower=1, clean=1)
         if failed:
@@ -66,6 +68,9 @@ class GaussianProcess:
         precision = np.diagonal(inverse)
         scaled = inverse / np.sqrt(precision)[:, None]
         squares = np.maximum(((scaled @ gram) * scaled).sum(axis=1), 1e-300)
+        missed = loose * np.sqrt(precision * squares)
+        if slack is not None and (missed > _LEEWAY * np.sqrt(slack) + 1e-50).any():
+            return None
         # A run that was allowed to be missed says little of the process's own size.
         shares = np.maximum(1 - loose * precision, 1e-6)
         shares /= shares.sum()

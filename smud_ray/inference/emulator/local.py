@@ -82,6 +82,9 @@ class Emulator:
             return cls(linear, origin, kernel, exact[0], 0 * missed, 0 * missed)
         options = [each for size in _LENGTHS for each in fitted(size * reach * spread, slack)]
         if not options:
+            slack = 0 * slack
+            options = [each for size in _LENGTHS for each in fitted(size * reach * spread, None)]
+        if not options:
             return cls(linear, origin, kernel, None, none, none)
         best = min(options, key=lambda each: each.loss)
         lengths = getattr(best.kernel, "lengths", spread)

@@ -29,11 +29,13 @@ _LOG_RANGE = 2 * np.log(100.0)
 # Very smooth residuals are likeliest as a small stretch of a huge, slow process. Where no fit can
 # have taken up the rest of it, its variance is at most this many times their mean square.
 MOST_VARIANCE = 6.0
+# Prior weights, beside a rough process's 1. A weak one, which the data tell least, counts twice. A
+# smooth one is rare in instruments, and needs no help where it is real.
+_SMOOTH = 0.1
 # MacKay's update of the scale converges in a few steps where the data outnumber the unknowns.
 _ITERATIONS = 6
-# No sum of products of neighbouring block means is so many deviations above 0 in white noise that
-# the grid would find anything in: of 2,000 white records of 60 to 600, none that passed had odds of
-# 3.
+# Residuals are plainly white if, at every block length, neighbouring blocks correlate by less than
+# one standard error. Odds of 3 for a process need about two.
 _QUIET, _FEWEST_FOR_QUIET = 1.0, 60
 
 
@@ -56,7 +58,14 @@ class Evidence:
 
 
 def weigh_correlations(
-    series: Series, times: Floats, z: Floats, design: Floats, position: Floats, *, stated: bool
+    series: Series,
+    times: Floats,
+    z: Floats,
+    design: Floats,
+    position: Floats,
+    *,
+    stated: bool,
+    slowest: float = np.inf,
 ) -> Evidence:
     """
     Args:
@@ -69,7 +78,7 @@ def weigh_correlations(
     if len(design) > _MOST_UNKNOWNS:
         axes = np.linalg.eigh(design @ design.T)[1][:, -_MOST_UNKNOWNS:].T
         design, position = axes @ design, axes @ position
-    correlations, process = _grid(gaps.tobytes())
+    correlations, process = _grid(gaps.tobytes(), slowest)
     white = process.whiten(np.vstack([design, z])).transpose(1, 0, 2)
     strengths, axes = np.linalg.eigh(white[:, :-1] @ white[:, :-1].transpose(0, 2, 1))
     strengths, offset = np.maximum(strengths, 0), position @ axes
@@ -103,7 +112,10 @@ def weigh_correlations(
     if not len(design):
         log_joint = np.where(variance <= MOST_VARIANCE * variance[0], log_joint, -np.inf)
     # White noise has half the prior, so that clean data pay next to nothing.
-    prior = np.append(0.5, np.full(len(correlations) - 1, 0.5 / (len(correlations) - 1)))
+    prior = np.array(
+        [_SMOOTH if each.smooth else 1 + (each.share < 0.3) for each in correlations[1:]]
+    )
+    prior = np.append(0.5, 0.5 * prior / prior.sum())
     return Evidence(correlations, log_joint + np.log(prior), log_fit, np.sqrt(variance), volume)
 
 
@@ -127,10 +139,12 @@ def _sample(series: Series, times: Floats) -> tuple[Ints, Floats]:
 
 
 @lru_cache(maxsize=8)
-def _grid(packed: bytes) -> tuple[tuple[Correlation, ...], Filter]:
+def _grid(packed: bytes, slowest: float) -> tuple[tuple[Correlation, ...], Filter]:
     """A window asks for the same gaps several times."""
     gaps = np.frombuffer(packed)
     inner = np.isfinite(gaps)
     span = np.bincount(np.cumsum(~inner), np.where(inner, gaps, 0)).max()
-    correlations = Correlation.candidates(float(np.median(gaps[inner])), float(span))
+    correlations = Correlation.candidates(
+        float(np.median(gaps[inner])), min(float(span), 2 * slowest)
+    )
     return tuple(correlations), Filter(correlations, gaps)

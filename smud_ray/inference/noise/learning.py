@@ -33,6 +33,9 @@ _FEWEST_SPARE, _GUESS = 3.0, 0.1
 _LEAST_SIGMA = 1e-8
 # The shape of the noise is judged by so many readings: at least, and at most.
 _FEWEST, _MOST = 12, 4000
+# A correlation from m pairs of neighbours errs by 1 / √m. With fewer than this, that is over a
+# quarter, and the least wiggle that a model leaves would pass for one.
+_FEWEST_PAIRS = 16
 # The uncertain correlation is represented by this many equally likely ones.
 _ALTERNATIVES = 4
 # A process with less than this share of the variance is dropped.
@@ -71,8 +74,12 @@ def plain_noise(record: Record, level: Floats, noise: Noise | None = None) -> No
     return replace(noise, scale=np.where(np.isnan(noise.scale), found, noise.scale))
 
 
-def learn(record: Record, tangent: Tangent, noise: Noise) -> Learned:
-    """The settings that suit the residuals of a linear fit, starting from `noise`."""
+def learn(record: Record, tangent: Tangent, noise: Noise, slowest: float = np.inf) -> Learned:
+    """The settings that suit the residuals of a linear fit, starting from `noise`.
+
+    Args:
+        slowest: The longest timescale that the noise may have.
+    """
     noise, weight = plain_noise(record, tangent.level, noise), 0.0
     others: dict[int, list[tuple[Correlation, float]]] = {}
 
@@ -90,7 +97,9 @@ def learn(record: Record, tangent: Tangent, noise: Noise) -> Learned:
         before = noise.patterns[group]
         growth, gained = _growth(likelihood, left, group)
         noise = _with(noise, group, growth=growth)
-        noise, others[group], further = _with_correlation(record, tangent, noise, left, group)
+        noise, others[group], further = _with_correlation(
+            record, tangent, noise, left, group, slowest
+        )
         weight += gained + further
         if noise is not likelihood.noise and (
             noise.patterns[group] != before or before != Pattern()
@@ -166,12 +175,12 @@ def _growth(likelihood: Likelihood, left: Leftover, group: int) -> tuple[Growth,
 
 
 def _with_correlation(
-    record: Record, tangent: Tangent, noise: Noise, left: Leftover, group: int
+    record: Record, tangent: Tangent, noise: Noise, left: Leftover, group: int, slowest: float
 ) -> tuple[Noise, list[tuple[Correlation, float]], float]:
     """With the likeliest correlation; equally likely ones with their scales; and the weight."""
     series = record.series[group]
     white = _with(noise, group, correlation=Correlation())
-    if np.isfinite(series.gaps).sum() < _FEWEST_SPARE or is_plainly_white(series, left.z):
+    if np.isfinite(series.gaps).sum() < _FEWEST_PAIRS or is_plainly_white(series, left.z):
         return white, [], 0.0
     own = np.isin(np.arange(len(noise.scale)), record.readings.output[series.rows])
     stated = not record.estimated[series.rows].any()
@@ -179,7 +188,13 @@ def _with_correlation(
     base = Likelihood(record, Noise(unit, noise.dispersion, _sizes(noise)), tangent.level)
     design = tangent.jacobian * base.slope
     found = weigh_correlations(
-        series, record.readings.time, base.z, design, tangent.position, stated=stated
+        series,
+        record.readings.time,
+        base.z,
+        design,
+        tangent.position,
+        stated=stated,
+        slowest=slowest,
     )
     # Sensors that share their noise do not each give fresh evidence.
     effect = noise.factors.design_effect

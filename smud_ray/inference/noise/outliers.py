@@ -36,7 +36,9 @@ def find_outliers(likelihood: Likelihood, tangent: Tangent, packets: list[slice]
         for output in np.unique(record.readings.output[packet]):
             own = telling & (record.readings.output == output)
             if own[packet].any():
-                scale = _scale(off[own], bar, known=not record.estimated[own].any())
+                scale = _scale(
+                    off[own], 1 - left.leverage[own], bar, known=not record.estimated[own].any()
+                )
                 wild[packet] |= own[packet] & (np.abs(off[packet]) > bar * scale)
                 off = np.where(own, off / scale, off)
         if wild.any():
@@ -55,13 +57,18 @@ def log_outlier_density(likelihood: Likelihood) -> float:
     return float(-(np.log(spread * np.sqrt(2 * np.pi)) + _DEVIATIONS**2 / 2).sum())
 
 
-def _scale(off: Floats, bar: float, *, known: bool) -> float:
-    """A scale that outliers do not inflate. One that rests on few readings is raised to suit."""
-    robust = float(np.median(np.abs(off))) / _MEDIAN
+def _scale(off: Floats, free: Floats, bar: float, *, known: bool) -> float:
+    """A scale that outliers do not inflate. One that rests on few readings is raised to suit.
+
+    It is the median's, or that of a fit without the worst reading, which may have pulled the
+    others.
+    """
+    robust, dof = float(np.median(np.abs(off))) / _MEDIAN, max(float(free.sum()) - 1, 1.0)
+    rest = np.sqrt(max(float(off**2 @ free - (off**2).max()), 0.0) / dof)
     if known:
-        return max(robust, 1.0)
-    doubt = stdtrit(max(_EFFICIENCY * len(off), 1), ndtr(bar)) / bar
-    return max(robust * float(doubt), 1e-3)
+        return max(min(robust, rest if len(off) > 3 else 1.0), 1.0)
+    doubts = stdtrit([max(_EFFICIENCY * len(off), 1), dof], ndtr(bar)) / bar
+    return max(min(robust * doubts[0], rest * doubts[1]), 1e-3) if len(off) > 3 else np.inf
 
 
 def _is_alone(likelihood: Likelihood, z: Floats, innovation: Floats) -> Bools:

@@ -10,6 +10,7 @@ from smud_ray.inference.pooled import dating
 from smud_ray.inference.pooled.design import Design, Role
 from smud_ray.inference.pooled.fit import Fit, Work
 from smud_ray.inference.pooled.gauss_newton import LONGEST_STEP
+from smud_ray.inference.pooled.unknowns import Unknowns
 from smud_ray.inference.pooled.walk import STEPS_A_WINDOW, with_steps
 from smud_ray.study.packets import Packet
 
@@ -28,14 +29,9 @@ def advance(
         steps: How many a gradual parameter takes.
         held: Values that parameters have from now on, by position.
     """
-    origin, unknowns = fit.segment.origin, with_steps(fit.unknowns, work.prior, packet, steps)
-    added = len(unknowns) - len(fit.unknowns)
-    peak, design = np.pad(fit.peak, (0, added)), fit.design.widened(added)
     # A new step's column of the Jacobian branches off the centre, and needs no replay.
-    centre = design.of(Role.STENCIL)[np.zeros(added, np.intp)]
-    design += replace(
-        centre, points=centre.points + LONGEST_STEP * np.eye(len(peak))[len(fit.peak) :]
-    )
+    fit = _widened(fit, with_steps(fit.unknowns, work.prior, packet, steps))
+    origin, unknowns, design, peak = fit.segment.origin, fit.unknowns, fit.design, fit.peak
     probes = origin.probes if origin and len(origin.response) else design.states[:0]
     room = (work.budget.limit - work.engine.spent) / work.cost([packet]) - len(probes) + 1e-9
     for role in (Role.RIVAL, Role.TRAINING, Role.ANCHOR):
@@ -63,18 +59,37 @@ def advance(
     )
     design = _survivors(design, len(unknowns.latest))
     centre = design.of(Role.STENCIL) + design
+    ahead = centre.outputs[0, len(fit.level) :] if len(centre) else np.zeros(len(packet))
+    segment = replace(fit.segment.plus(packet), origin=origin)
+    return replace(fit, segment=segment, design=design, level=np.append(fit.level, ahead))
+
+
+def walking(fit: Fit, work: Work) -> Fit:
+    """The first fit, which was sought with constant parameters, with the steps of its walks."""
+    unknowns = with_steps(fit.unknowns, work.prior, fit.segment.packets[0], STEPS_A_WINDOW)
+    added = len(unknowns) - len(fit.unknowns)
+    if not added or work.room(fit, essential=True) < added:
+        return fit
+    wider = _widened(fit, unknowns)
+    steps = work.replay(wider, wider.design.points[len(fit.design) :])
+    design = fit.stencil.widened(added) + steps.serving(Role.STENCIL)
+    return replace(wider, design=design) if steps.ok.all() else fit
+
+
+def _widened(fit: Fit, unknowns: Unknowns) -> Fit:
+    """With further steps, and a copy of the centre for each one's column of the Jacobian."""
+    known, added = len(fit.unknowns), len(unknowns) - len(fit.unknowns)
+    design = fit.design.widened(added)
+    centre = design.of(Role.STENCIL)[np.zeros(added * bool(len(fit.stencil)), np.intp)]
+    steps = LONGEST_STEP * np.eye(len(unknowns))[known:][: len(centre)]
     deviations = fit.walk.pace[unknowns.parameter] * np.sqrt(unknowns.span)
     return replace(
         fit,
-        segment=replace(fit.segment.plus(packet), origin=origin),
         unknowns=unknowns,
-        design=design,
-        peak=peak,
+        design=design + replace(centre, points=centre.points + steps),
+        peak=np.pad(fit.peak, (0, added)),
         free=np.append(fit.free, np.ones(added, dtype=bool)),
-        level=np.append(
-            fit.level, centre.outputs[0, len(fit.level) :] if len(centre) else np.zeros(len(packet))
-        ),
-        spread=np.insert(fit.spread, len(fit.peak), deviations[len(fit.peak) :]),
+        spread=np.insert(fit.spread, known, deviations[known:]),
     )
 
 

@@ -1,7 +1,7 @@
 """How many model runs a window may spend, and what a study can be expected to cost."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from smud_ray.inference.contract import Engine
@@ -55,6 +55,15 @@ class Budget:
         left = (self.essential if essential else self.optional) - self.engine.spent
         return int(min(max(left / each + 1e-9, 0), 1e9))
 
+    def leaving_most(self) -> Self:
+        """For a task that may take a quarter of what is left. It notes its own losses."""
+        limit = self.engine.spent + (self.essential - self.engine.spent) / 4
+        return (
+            self
+            if self.capped
+            else replace(self, essential=limit, optional=min(self.optional, limit), dropped=[])
+        )
+
     def drop(self, what: str) -> None:
         if what not in self.dropped:
             self.dropped.append(what)
@@ -62,7 +71,7 @@ class Budget:
 
 def expected_cost(size: int, gradual: int, members: int, packets: int) -> tuple[float, float]:
     """Member-windows with no shift: for a linear model, and for a strongly curved one."""
-    fewest = max(size + 1, members) * packets
+    fewest = max(size + 4, members) * packets
     # A curved model takes about 40 Jacobians to find the first peak, keeps 10 runs an unknown, and
     # replays about 6 Jacobians' worth in each window.
     unknowns, reach = size + 1 + 24 * gradual, 6 if gradual else 36

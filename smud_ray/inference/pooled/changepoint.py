@@ -175,14 +175,16 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
                 - np.log(calm.fit.segment.times[-1] - dates[0])
                 - _evidence(calm, work, dated=True)
             )
-        # B is that for the noise which is left with the change.
-        left = _view(
-            replace(jumps.view.fit, noise=changed.fit.noise, discrepant=changed.fit.discrepant),
-            jumps.view.laplace.linear,
-            work,
-        )
-        p_value = _weigh(left, parameters, *responses).p_value(
-            log_factor / _overdispersion(changed, work)
+        # B is the larger of those for the noise with the change and without it.
+        settings = [each.fit for each in (changed, calm)[: 2 - surprised]]
+        linear, log_factor = jumps.view.laplace.linear, log_factor / _overdispersion(changed, work)
+        fits = [
+            replace(jumps.view.fit, noise=each.noise, discrepant=changed.fit.discrepant)
+            for each in settings
+        ]
+        p_value = max(
+            _weigh(_view(each, linear, work), parameters, *responses).p_value(log_factor)
+            for each in fits
         )
         if p_value < rate:
             return changed
@@ -400,7 +402,8 @@ def _start(parameters: Ints, jumps: Jumps, work: Work) -> Fit:
     points = work.path_prior(fit).inside(
         np.pad(fit.peak, (0, count)) + np.outer([1, 0.5], move), fit.free
     )
-    weights = np.exp(jumps.log_factors - jumps.log_factors.max()).sum(axis=1)
-    fit = dating.possible_dates(replace(fit, peak=points[0]), jumps.dates, weights)
+    fit = dating.possible_dates(
+        replace(fit, peak=points[0]), jumps.dates, jumps.log_factors.max(axis=1)
+    )
     runs = work.replay(fit, points[: max(work.room(fit, essential=True), 0)])
     return replace(fit, design=runs[runs.ok])

@@ -20,8 +20,9 @@ from smud_ray.inference.pooled.unknowns import PathPrior
 
 # A table has at most this many dates, and this many numbers.
 _MOST_DATES, _MOST_NUMBERS = 32, 4e6
-# Dates beyond these quantiles, and a margin, are given up.
-_TAIL = 0.002
+# A date is given up once it is this many nats below the best. That is far, since one linearisation
+# judges distant dates poorly.
+_HOPELESS = 12.0
 # Dates this many readings apart get one more anchor between them.
 _FAR = 5
 
@@ -88,13 +89,13 @@ def log_date_prior(dates: Floats, times: Floats) -> Floats:
     return np.asarray(np.log(np.maximum(np.diff(edges), 1e-300)))
 
 
-def possible_dates(fit: Fit, dates: Floats, weights: Floats) -> Fit:
+def possible_dates(fit: Fit, dates: Floats, log_weights: Floats) -> Fit:
     """With `earliest` and `latest` set from a posterior over the dates, widened by a quarter.
 
     They reach farther where that posterior is cut off, and never to another change's date.
     """
     times = fit.segment.times
-    ends = np.quantile(dates, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    ends = np.sort(dates[log_weights >= log_weights.max() - _HOPELESS])[[0, -1]]
     low, middle, high = np.searchsorted(times, [ends[0], fit.date, ends[1]])
     low, high = min(low, middle), max(high, middle)
     tabled = np.unique(np.searchsorted(times, dates))

@@ -41,6 +41,8 @@ Search = Generator[Floats, Design | None, T]
 _STEP_IN_NOISE, LONGEST_STEP, _SHORTEST_STEP = 0.3, 0.02, 1e-8
 # The usual bounds on actual over predicted gain, for shrinking and for widening the trust region.
 _POOR, _GOOD = 0.25, 0.75
+# A step this many times the wanted one moves the outputs by three times the noise.
+_TOO_LONG = 10.0
 _MOST_JACOBIANS, _MOST_CORRECTIONS, _MOST_REFUSALS = 40, 3, 6
 
 
@@ -149,6 +151,7 @@ class Climb:
         stencil: One at hand, about `here` or near it.
         width: So many runs may be asked for at once, at no further wait.
         done: Told the point after each step, it may end the search.
+        careful: Nothing is known yet of the lengths over which the model is smooth.
     """
 
     prior: PathPrior
@@ -159,6 +162,7 @@ class Climb:
     width: int = 1
     precision: float = 1.0
     done: Callable[[Floats], bool] = lambda _: False
+    careful: bool = False
     radius: float = 0.0
     tried: Design = field(init=False)
     _stale: bool = field(default=False, init=False)
@@ -190,19 +194,25 @@ class Climb:
         """Steps on one Jacobian. Returns whether it converged (None: go on), and the next steps."""
         linear, size = Linear.through(stencil.points, stencil.outputs), int(self.free.sum())
         chords, refusals, self._stale = 0, 0, True
+        taken = np.abs((stencil.points - stencil.points[0]) @ self.prior.sums.T).max(axis=0)[
+            self.free
+        ]
+        taken *= self.careful
         while True:
             point, outputs = self.here.points[0], self.here.outputs[0]
             likelihood = self.likelihood_at(outputs)
             model = Quadratic(self.prior, self.free, linear.jacobian, likelihood)
             square = float(likelihood.residual @ likelihood.residual) / max(likelihood.count, 1)
             enough = self.precision * tolerance(size) * max(square, 1.0)
-            steps = difference_steps(model.design, size, square)
+            steps = difference_steps(model.design, size, 1.0 if self.careful else square)
             missed = likelihood.whiten(
                 self.here.outputs - linear(self.here.points, self.here.dates)
             )
             current = float((missed**2).sum()) <= enough
             descent = model.descent(point, likelihood.residual)
             expected = model.gain(descent, model.step(point, descent))
+            # Differences that were far too long may have stepped right over a narrow peak.
+            current &= chords > refusals or not (taken > _TOO_LONG * steps).any()
             if expected <= enough or self.done(point):
                 return (True if current or self.done(point) else None), steps
             if not current and chords > size // 3:

@@ -9,7 +9,7 @@ import numpy as np
 from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Band, Engine, Traits, Update
 from smud_ray.inference.pooled import prediction, search
-from smud_ray.inference.pooled.advance import advance
+from smud_ray.inference.pooled.advance import advance, walking
 from smud_ray.inference.pooled.budget import Budget, expected_cost
 from smud_ray.inference.pooled.changepoint import surprise, with_change
 from smud_ray.inference.pooled.fit import Discrepancy, Fit, Work
@@ -19,7 +19,7 @@ from smud_ray.inference.pooled.refinement import refine
 from smud_ray.inference.pooled.reporting import PooledState, concluded, skipped
 from smud_ray.inference.pooled.rivals import with_rivals
 from smud_ray.inference.pooled.settings import PooledSettings
-from smud_ray.inference.pooled.solution import Solution, from_best_run, solve
+from smud_ray.inference.pooled.solution import PEAK, Solution, from_best_run, solve
 from smud_ray.inference.pooled.walk import steps_over
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
@@ -47,7 +47,7 @@ class Pooled:
         if state is None:
             beginning = search.begin(packet, work)
             predicted = prediction.from_prior(beginning, work)
-            solution = solve(search.search(beginning.fit, work), work)
+            solution = solve(walking(search.search(beginning.fit, work), work), work)
         else:
             # 1. Advance the kept runs, and forecast the packet before its data are seen.
             fit = advance(state.fit, packet, work) if state.time == packet.t0 else None
@@ -114,15 +114,24 @@ class Pooled:
 
 
 def _assimilated(fit: Fit, work: Work) -> Solution:
-    solution = with_rivals(solve(from_best_run(fit, work), work), work)
+    # The fit with no further change must leave runs for one with it. One with no Jacobian cannot.
+    thrifty = replace(work, budget=work.budget.leaving_most()) if len(fit.stencil) else work
+    solution = with_rivals(solve(from_best_run(fit, thrifty), thrifty), thrifty)
     surprised = surprise(solution, fit.noise, work) < search.POOR
     # A packet that fits badly may only show that the earlier ones had led to the wrong peak.
     if search.is_due(solution.fit, surprised=surprised):
-        solution = solve(search.search(solution.fit, work), work)
+        solution = solve(search.search(solution.fit, thrifty), thrifty)
         surprised = surprise(solution, fit.noise, work) < search.POOR
-    changed = with_change(solution, fit, work, surprised=True) if surprised else None
+    calm, changed = (
+        solution,
+        with_change(solution, fit, work, surprised=True) if surprised else None,
+    )
     for _ in range(_MOST_CHANGES):
         solution = changed or solution
         if not (changed := with_change(solution, fit, work, surprised=False)):
             break
+    if solution is calm and PEAK in thrifty.budget.dropped:
+        return solve(solution.fit, work)
+    if solution is calm and search.SEARCH in thrifty.budget.dropped:
+        work.budget.drop(search.SEARCH)
     return solution

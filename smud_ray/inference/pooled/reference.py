@@ -23,7 +23,7 @@ from smud_ray.inference.summaries import resample
 # equal share of the reference, so a probability is resolved to that.
 _CASES, _NOISE_CASES = 64, 16
 # Cases are picked by this power of their weight, since the model's curvature will reweigh them.
-_FLATTENING = 0.8
+_FLATTENING = 0.5
 # For a curved model, this share of the reference is so many times as wide (Hesterberg, 1995).
 _WIDE_SHARE, _WIDER = 0.3, 2.0
 # A bound cuts much of a Gaussian off once it is less than half a deviation from the mean.

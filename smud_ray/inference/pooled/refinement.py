@@ -20,6 +20,8 @@ from smud_ray.inference.pooled.solution import (
 EMULATOR = "runs that would have made the emulator surer"
 # With 1,000 draws, a 5% point errs by 2% of the interval's width. Fewer serve to place new runs.
 _DRAWS, _MOST_DRAWS, _ROUGH_DRAWS, _CANDIDATES = 1000, 20_000, 300, 150
+# Beyond this many runs the Gaussian process takes most of a window's time, and gets half the draws.
+_HEAVY_RUNS = 60
 _ROUNDS = 6
 # While runs are being added anyway, the peak is not sought on the model unless the emulator's error
 # there is this many times the allowed one.
@@ -45,6 +47,8 @@ class Refined:
 
 def refine(solution: Solution, work: Work) -> Refined:
     count, failed = int(np.clip(work.width, _DRAWS, _MOST_DRAWS)), 0.0
+    if len(solution.fit.training) > _HEAVY_RUNS and work.width < _DRAWS:
+        count //= 2
     enough = _ROUGH_DRAWS if solution.fit.trained else count
     errors: list[float] = []
     for attempt in range(_ROUNDS + 1):
@@ -70,7 +74,7 @@ def refine(solution: Solution, work: Work) -> Refined:
         runs = work.replay(fit, chosen.points, chosen.dates)
         failed = max(failed, 1 - runs.ok.mean())
         solution = solve(replace(fit, design=fit.design + runs[runs.ok]), work, _PATIENCE)
-        enough = count if posterior.error < 2 else _ROUGH_DRAWS
+        enough = count if posterior.error < 1.5 else _ROUGH_DRAWS
     # The emulator knows nothing of where the model fails.
     doubtful = posterior.error > TOLERABLE or failed or not posterior.distinct
     if doubtful and (exact := _on_model(solution, work)):

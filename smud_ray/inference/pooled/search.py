@@ -71,6 +71,13 @@ class _Summit:
     score: float
     hessian: Floats
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether some unknown does nothing here."""
+        return bool(
+            (self.peak.stencil.outputs[1:] == self.peak.stencil.outputs[0]).all(axis=1).any()
+        )
+
     def holds(self, point: Floats) -> bool:
         """Whether a point lies within the peak's own scatter."""
         offset = point - self.peak.best.points[0]
@@ -135,7 +142,7 @@ def begin(packet: Packet, work: Work, count: int = 0) -> Beginning:
 
 def is_due(fit: Fit, *, surprised: bool) -> bool:
     """Whether to search again. With σ unknown, a wrong peak may pass for noise, and no surprise."""
-    if fit.changes or fit.segment.origin or fit.unknowns.span.any() or fit.linear:
+    if fit.changes or fit.segment.origin or fit.unknowns.span.any() or _is_linear(fit):
         return False
     record = fit.segment.record
     doubted = surprised or (fit.rugged and bool(record.estimated.any()))
@@ -146,7 +153,7 @@ def is_due(fit: Fit, *, surprised: bool) -> bool:
 def search(fit: Fit, work: Work) -> Fit:
     """The fit at the highest peak that is found. It has no changes, and begins at time 0."""
     prior, size, record = work.path_prior(fit), len(fit.unknowns), fit.segment.record
-    run, first, linear = runner(fit, work), not fit.searched, fit.linear
+    run, first, linear = runner(fit, work), not fit.searched, _is_linear(fit)
 
     def plain(level: Floats) -> Likelihood:
         return Likelihood(record, plain_noise(record, level), level, work.error(fit))
@@ -170,6 +177,7 @@ def search(fit: Fit, work: Work) -> Fit:
             stencil,
             width,
             done=lambda x: any(s.holds(x) for s in known),
+            careful=not linear,
         )
 
     summits: list[_Summit] = []
@@ -207,7 +215,9 @@ def search(fit: Fit, work: Work) -> Fit:
         if linear or size > MOST_FOR_PROCESS or guessed:
             needed = 1 if linear or not poor else _AGREEING[0]
         wanted = min(needed - agreeing, 3)
-        if lost and size <= _FEW_UNKNOWNS and len(_distinct(summits)) > 2 and drawn < _MOST_DRAWS:
+        # Many peaks, or a plateau on which no slope shows the way.
+        blind = summits[-1].score > summits[0].score + RIVAL_MISFIT or summits[0].is_flat
+        if lost and blind and not linear and size <= _FEW_UNKNOWNS and drawn < _MOST_DRAWS:
             wanted, count = 3, min(4 * drawn + 4, work.room(fit, essential=False))
             started, drawn = started[: _MOST_STARTS // 2] if count else started, drawn + count
         else:
@@ -291,13 +301,18 @@ def _best_apart(
     return pool[np.array(chosen, dtype=np.intp)]
 
 
+def _is_linear(fit: Fit) -> bool:
+    """It was over the prior, and the runs that were kept still agree."""
+    return fit.linear and len(fit.stencil) > 0 and _plane(fit.stencil, fit.training) is not None
+
+
 def _plane(stencil: Design, draws: Design) -> Linear | None:
     """The stencil's linearisation, if it holds over the prior."""
     linear = Linear.through(stencil.points, stencil.outputs)
     with np.errstate(over="ignore", invalid="ignore"):
         missed = ((draws.outputs - linear(draws.points, draws.dates)) ** 2).sum()
         varied = ((draws.outputs - linear.outputs) ** 2).sum()
-    return linear if len(draws) and missed <= _NEARLY_LINEAR * varied < np.inf else None
+    return linear if len(draws) and missed < _NEARLY_LINEAR * varied < np.inf else None
 
 
 def prior_points(count: int, work: Work, size: int = 0) -> Floats:

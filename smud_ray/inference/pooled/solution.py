@@ -42,7 +42,11 @@ _MOST_TRAINING = 160
 _PASSES, _HYPOTHESES = 3, 5
 # A hypothesis within this many nats of the best is as good a place to linearise.
 _SAME = 1.0
+# For so many windows after its flag, a poor fit is first put down to the latest change.
 _RECENT = 4
+# Climbs from one hypothesis to the next are short: in SEIRS years, longer ones were on wrong
+# ridges.
+_JACOBIANS_A_HYPOTHESIS = 8
 
 
 @dataclass(frozen=True)
@@ -143,7 +147,7 @@ def _weighed(fit: Fit, laplace: Laplace) -> tuple[Fit, Mixture]:
     mixture = mixture_of(laplace, fit.free, log_dates)
     fit = replace(fit, spread=_floored(mixture.spread, fit))
     if fit.changes:
-        fit = dating.possible_dates(fit, dates[mixture.dates], mixture.weights)
+        fit = dating.possible_dates(fit, dates[mixture.dates], mixture.log_weights)
     return fit, mixture
 
 
@@ -293,6 +297,11 @@ def _find_peak(fit: Fit, work: Work, patience: float) -> tuple[Fit, Emulator]:
             guess, error = _emulated_peak(fit, emulator, likelihood, work)
             if error <= patience * allowed_error(fit, work.objective(guess)):
                 return replace(guess, converged=True), emulator
+            # While runs are being added, those will show whether the emulator's new peak is real.
+            if patience > 1 and _error_at(
+                fit.peak, fit, emulator, likelihood
+            ) <= patience * allowed_error(fit, likelihood):
+                return fit, emulator
     if found := _climb(fit, guess.peak, likelihood, work):
         fit = centred(fit, found, work)
         if not found.converged and work.room(fit, essential=True) <= len(fit.unknowns):
@@ -328,11 +337,16 @@ def _emulated_peak(
     climb = Climb(work.path_prior(fit), fit.free, likelihood.at, run(fit.peak[None]), precision=0.1)
     [found] = side_by_side([climb(jacobians=6)], run)
     best = found.best if found else climb.here
-    features, variance = emulator.remainder(best.points, best.dates)
+    error = _error_at(best.points[0], fit, emulator, likelihood)
+    return replace(fit, peak=best.points[0], level=best.outputs[0]), error
+
+
+def _error_at(point: Floats, fit: Fit, emulator: Emulator, likelihood: Likelihood) -> float:
+    features, variance = emulator.remainder(point[None], np.array([fit.date]))
     error = variance[0] * (likelihood.whiten(emulator.errors) ** 2).sum()
-    if used is not emulator:
+    if not is_curved_fit_possible(fit):
         error += (likelihood.whiten(features @ emulator.basis) ** 2).sum()
-    return replace(fit, peak=best.points[0], level=best.outputs[0]), float(error)
+    return float(error)
 
 
 def _climb(fit: Fit, guess: Floats, likelihood: Likelihood, work: Work) -> Peak | None:
@@ -354,7 +368,7 @@ def _climb(fit: Fit, guess: Floats, likelihood: Likelihood, work: Work) -> Peak 
     best = int(np.nan_to_num(misfits, nan=np.inf).argmin())
     near = stencil if usable and (best == 0 or not is_curved_fit_possible(fit)) else None
     climb = Climb(prior, fit.free, likelihood.at, fresh[best : best + 1], near, work.width)
-    [found] = side_by_side([climb()], run)
+    [found] = side_by_side([climb(_JACOBIANS_A_HYPOTHESIS) if fit.changes else climb()], run)
     return found and replace(found, tried=found.tried + _new(fresh, found.tried))
 
 
@@ -376,11 +390,18 @@ def _learn_noise(fit: Fit, linear: Linear, work: Work) -> tuple[Fit, Learned, La
     if ((wild != 0) != (segment.wild != 0)).any():
         segment = replace(segment, wild=wild)
 
+    # What varies more slowly than a walk's steps belongs to the walk.
+    slowest = (
+        float(np.median(spans))
+        if len(spans := fit.unknowns.span[fit.unknowns.span > 0])
+        else np.inf
+    )
+
     def learned_about(tangent: Tangent) -> Learned:
         if origin := segment.origin:
             jacobian = np.pad(tangent.jacobian, ((0, 0), (len(origin.fitted), 0)))
             tangent = Tangent(np.append(origin.fitted, tangent.level), jacobian, tangent.position)
-        return learn(segment.long_record, tangent, fit.noise)
+        return learn(segment.long_record, tangent, fit.noise, slowest)
 
     discrepant = fit.discrepant and is_all_pattern(likelihood)
     if not discrepant:

@@ -17,8 +17,6 @@ from smud_ray.inference.contract import Paths
 from smud_ray.study.priors import Prior
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-# Each further parameter that moves in a change is half as likely.
-_FURTHER = 0.5
 
 
 @dataclass(frozen=True)
@@ -226,12 +224,13 @@ class PathPrior:
         )
 
     def log_probability(self, free: Bools) -> Floats:
-        """Of each choice (h, d) of jumps. Every change moves at least one parameter."""
+        """Of each choice (h, d) of jumps. Every number of parameters that move is equally
+        likely.
+        """
         found = np.zeros(len(free))
         for number in range(self.unknowns.changes):
             own = self.unknowns.change == number
             size, moved = int(own.sum()), free[:, own].sum(axis=1)
             ways = gammaln(size + 1) - gammaln(moved + 1) - gammaln(size - moved + 1)
-            total = np.log((_FURTHER ** np.arange(1, size + 1)).sum())
-            found += np.where(moved > 0, moved * np.log(_FURTHER) - total - ways, -np.inf)
+            found += np.where(moved > 0, -np.log(size) - ways, -np.inf)
         return found

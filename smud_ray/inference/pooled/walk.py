@@ -20,16 +20,16 @@ from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 
 # Before any data, a walk is thought to cover this share of the prior's deviation in a window. The
-# belief weighs as much as one step that was seen exactly.
-_FIRST_PACE = 0.1
+# belief weighs half as much as one step that was seen exactly.
+_FIRST_PACE, _FIRST_WEIGHT = 0.1, 0.5
 # Each step is an unknown, and costs a replay in each Jacobian.
 STEPS_A_WINDOW = 4
-_ITERATIONS = 5
+_ITERATIONS = 10
 
 
 def first_walk(size: int, packet: Packet) -> Walk:
     pace = np.full(size, _FIRST_PACE / np.sqrt(packet.times[-1] - packet.t0 or 1.0))
-    return Walk(pace, pace**2, np.ones(size))
+    return Walk(pace, _FIRST_WEIGHT * pace**2, np.full(size, _FIRST_WEIGHT))
 
 
 def steps_over(packet: Packet, fit: Fit) -> int:
