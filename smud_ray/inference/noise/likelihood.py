@@ -135,6 +135,12 @@ class Likelihood:
             self.spread *= np.where(record.counted, self.inflation, 1.0)
         self._per_link = record.used / self.spread
         self.z = np.where(record.used, self.z, 0.0) * self._per_link
+        if (none := record.counted & record.measured & (record.readings.value == 0)).any():
+            # The information 1 / f has no bound, yet n zeros tell f only to within 1 / n. So it is
+            # capped at n, and the score is kept.
+            root = np.sqrt(np.minimum(self.count / rise[none], 1))
+            self.z[none] /= root
+            self._per_link[none] *= root
         if (censored := (record.readings.censored != 0) & record.used).any():
             moved = np.empty((3, len(record)))
             for family, rows in record.families:
