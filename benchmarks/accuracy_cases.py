@@ -47,6 +47,13 @@ def covers(summary: Summary, truth: Any) -> pd.DataFrame:
     return (table_of(summary, "low") <= truth) & (table_of(summary, "high") >= truth)
 
 
+def interval_score(summary: Summary, truth: Any) -> pd.DataFrame:
+    """The width, plus 20 times any miss (Gneiting and Raftery, 2007), as a share of the truth."""
+    low, high = table_of(summary, "low"), table_of(summary, "high")
+    missed = (low - truth).clip(lower=0) + (-high + truth).clip(lower=0)
+    return (high - low + 20 * missed) / np.abs(truth)
+
+
 def forecast_of(summary: Summary, output: str, key: str = "mean") -> np.ndarray:
     return np.concatenate([each["forecast"][output][key] for each in summary["windows"]])
 
@@ -84,7 +91,7 @@ def oscillator(params: Any, state: Any, t0: float, times: np.ndarray) -> Any:
 
 
 def calibration(method: Any, seed: int, sigma: Any) -> pd.Series:
-    """Whether the last intervals hold a truth that was drawn from the prior."""
+    """How the last intervals hold a truth that was drawn from the prior."""
     rng = np.random.default_rng(seed)
     priors = {
         "height": {"lognormal": [0.0, 0.5]},
@@ -99,7 +106,13 @@ def calibration(method: Any, seed: int, sigma: Any) -> pd.Series:
     times = np.arange(1, 33) / 4
     data = {"time": times, "y": rng.normal(oscillator(truth, None, 0, times)[0]["y"][0], 0.1)}
     summary = run(oscillator, priors, data, seed, method, window=2, sigma=sigma).to_dict()
-    return covers(summary, pd.DataFrame(truth).iloc[0]).iloc[-1]
+    values = pd.DataFrame(truth).iloc[0]
+    return pd.Series(
+        {
+            "covered": covers(summary, values).iloc[-1].mean(),
+            "score": interval_score(summary, values).iloc[-1].mean(),
+        }
+    )
 
 
 def seirs(method: str, seed: int, *, shifts: bool = True, outlier: bool = False) -> dict[str, Any]:
@@ -121,6 +134,8 @@ def seirs(method: str, seed: int, *, shifts: bool = True, outlier: bool = False)
         "R0 error": (point.beta / point.gamma / (truth.beta / truth.gamma) - 1).abs().median(),
         "forecast": np.median(np.sqrt((misses**2).mean(axis=1))),
         "work": summary["member_windows"],
+        "score": interval_score(summary, truth)[["beta", "gamma"]].to_numpy().mean(),
+        "KL peaks": np.argmax([each["kl"] or 0 for each in summary["windows"]]) + 1 in flagged,
         **covers(summary, truth)[["beta", "gamma"]].mean(),
     }
     for number, (day, first, last) in enumerate([(25, 2, 5), (150, 11, 12)], start=1):
@@ -145,6 +160,7 @@ def heat(method: str, seed: int) -> dict[str, float]:
         "error": heat_peer.error(table_of(summary, "mud").iloc[-1].to_numpy(), seed),
         "least squares": heat_peer.error(best, seed),
         "covered": covers(summary, truth).iloc[-1].mean(),
+        "score": (interval_score(summary, truth).iloc[-1] * np.abs(truth)).mean(),
         "work": summary["member_windows"],
     }
 
@@ -202,6 +218,33 @@ def basin(params: Any, state: Any, t0: float, times: np.ndarray) -> Any:
     left = (0.0 if state is None else state[:, None]) - settled(t0)
     level = settled(times) + left * np.exp(-drain * (times - t0))
     return {"level": level}, level[:, -1]
+
+
+def shifting(method: Any, seed: int) -> dict[str, Any]:
+    """A truth, the day of a shift, the parameters that move and their new values, all from the
+    prior.
+    """
+    rng, spans = np.random.default_rng(seed), {"inflow": (0.5, 2.5), "drain": (0.1, 1.0)}
+    before = {name: rng.uniform(*span, 1) for name, span in spans.items()}
+    moved, day = rng.permutation(list(spans))[: rng.integers(1, 3)], int(rng.integers(9, 32))
+    after = before | {name: rng.uniform(*spans[name], 1) for name in moved}
+    early, state = basin(before, None, 0, np.arange(1, day + 1))
+    late, _ = basin(after, state, day, np.arange(day + 1, 49))
+    data = {
+        "time": np.arange(1, 49),
+        "level": rng.normal(np.append(early["level"], late["level"]), 0.1),
+    }
+    priors = {name: {"uniform": span} for name, span in spans.items()}
+    summary = run(basin, priors, data, seed, method, window=8, sigma=0.1).to_dict()
+    truth, first = (
+        pd.DataFrame(after).iloc[0],
+        min([c["window"] for c in summary["changes"]], default=7),
+    )
+    return {
+        "flagged": first < 7,
+        "covered": covers(summary, truth).iloc[first - 1 :].mean(axis=None),
+        "score": interval_score(summary, truth).iloc[first - 1 :].mean(axis=None),
+    }
 
 
 def stream(method: Any, seed: int, changes: int, windows: int = 12) -> dict[str, Any]:

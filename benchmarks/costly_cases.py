@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve, solveh_banded
 
-from benchmarks.accuracy_cases import covers, run, table_of
+from benchmarks.accuracy_cases import covers, interval_score, run, table_of
 
 AQUIFER = {
     "k_west": {"loguniform": [1, 100]},
@@ -77,6 +77,9 @@ def wells(method: Any, seed: int, shift: Any = None) -> dict[str, Any]:
         "work": summary["member_windows"],
         "rounds": summary["rounds"] / len(summary["windows"]),
         "covered": covers(summary, truth).iloc[-1].mean(),
+        "score": interval_score(summary, truth).iloc[-1].mean(),
+        "KL peaks": bool(found)
+        and np.argmax([each["kl"] or 0 for each in summary["windows"]]) + 1 == found[0]["window"],
         "alarms": len(found),
         "right": bool(right and abs(found[0]["time"] - shift[2]) <= 1.5),
         "cut": any("search for a change" in each["message"] for each in summary["warnings"]),
@@ -166,7 +169,9 @@ def nist_file(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return np.sort(x), y[np.argsort(x, kind="stable")], certified.T
 
 
-def nist(method: Any, seed: int, folder: Path, name: str, windows: int) -> dict[str, Any]:
+def nist(
+    method: Any, seed: int, folder: Path, name: str, windows: int, **more: Any
+) -> dict[str, Any]:
     """Time is x + 1, since some of the files begin at x = 0."""
     (formula, priors), (x, y, (certified, _)) = NIST[name], nist_file(folder, name)
 
@@ -175,7 +180,9 @@ def nist(method: Any, seed: int, folder: Path, name: str, windows: int) -> dict[
 
     ends = [part[-1] + 1 for part in np.array_split(x, windows)]
     priors = {f"b{i + 1}": prior for i, prior in enumerate(priors)}
-    summary = run(advance, priors, {"time": x + 1, "y": y}, seed, method, window=ends).to_dict()
+    summary = run(
+        advance, priors, {"time": x + 1, "y": y}, seed, method, window=ends, **more
+    ).to_dict()
     held = covers(summary, certified).iloc[-1].all()
     return {
         "held": held,

@@ -81,8 +81,7 @@ def twin(
     if noise == "censored":
         limit = np.quantile(values, 1 / 3)
         data["y"] = [f"<{limit:.4f}" if value < limit else f"{value:.4f}" for value in data["y"]]
-    elif noise in KINDS:
-        more["noise"] = noise
+    more["noise"] = more.pop("kind", noise if noise in KINDS[:3] else "auto")
     if given and noise not in KINDS[:2]:
         more["sigma"] = 0.1 * np.sqrt(np.mean(exact**2)) if noise.startswith("10%") else SIGMA
     summary = run(advance, priors, data, seed, method, window=10, **more).to_dict()

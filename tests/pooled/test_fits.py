@@ -32,7 +32,7 @@ def test_that_a_linear_model_gives_the_closed_form_of_the_paper(seed):
 
 @pytest.mark.parametrize("sigma", [0.1, "estimate"])
 def test_that_intervals_cover_truths_drawn_from_the_prior(sigma):
-    covered = np.mean([cases.calibration("pooled", seed, sigma) for seed in range(10)])
+    covered = np.mean([cases.calibration("pooled", seed, sigma)["covered"] for seed in range(10)])
     assert 0.78 <= covered < 1
 
 

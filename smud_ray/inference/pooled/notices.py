@@ -140,7 +140,7 @@ def about_residuals(likelihood: Likelihood) -> Iterator[Notice]:
     lost = np.where(
         stated,
         large & (square > 9) & (one_sided | (lagged > 0.5) & (square > scatter / 2)),
-        one_sided & (square > scatter),
+        one_sided & (square > np.maximum(scatter, 1e-12 * total(data**2) / count)),
     )
     for i in np.flatnonzero(lost | large | (lagged * np.sqrt(count) > -ndtri(_RARE))):
         of, kind = f" of observed output {i + 1}" if len(count) > 1 else "", record.kinds[i]

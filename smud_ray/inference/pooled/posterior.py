@@ -92,7 +92,6 @@ def sample(solution: Solution, count: int, work: Work) -> Posterior:
         is_curved_fit_possible(fit)
         and _misses(emulator, laplace.likelihood, points, dates).mean() > allowed / 10
     ):
-        reference = reference.bent(laplace, emulator, points, dates)
         used = replace(emulator, linear=emulator.linear.only(reference.cases.dates))
     else:
         used = replace(emulator.straight(), linear=laplace.linear.only(reference.cases.dates))
@@ -101,9 +100,9 @@ def sample(solution: Solution, count: int, work: Work) -> Posterior:
     effects = np.ascontiguousarray(np.hstack([each.effects for each in misfits]))
     if len(used.basis) >= _REMOTE_RUNS:
         light = [replace(each, effects=each.effects[:0]) for each in misfits]
-        [found] = work.engine.diagnose(_temper, effects, [(light, *call[1:])])
+        [(found, reference)] = work.engine.diagnose(_temper, effects, [(light, *call[1:])])
     else:
-        found = _temper(effects, *call)
+        found, reference = _temper(effects, *call)
     draws, distinct = _draws(found, reference, solution)
     return Posterior(draws, used, _error(solution, draws), distinct)
 
@@ -269,14 +268,32 @@ def _temper(
     reference: Reference,
     count: int,
     seed: int,
-) -> Tempered | None:
+) -> tuple[Tempered | None, Reference]:
     """A task for `Engine.diagnose`. `effects` holds those of all the misfits, side by side."""
     rng, ends = np.random.default_rng(seed), np.cumsum([len(each.residual) for each in misfits])
     parts = np.split(effects, ends[:-1], axis=1)
-    whole = (replace(each, effects=part.copy()) for each, part in zip(misfits, parts, strict=True))
-    target = Target(prior, reference.cases, tuple(whole))
+    whole = [replace(each, effects=part.copy()) for each, part in zip(misfits, parts, strict=True)]
+    cases = reference.cases
+    target = Target(prior, cases, tuple(whole))
+
+    def residuals(points: Floats, case: Ints) -> Floats:
+        found = np.zeros((len(points), 1 + max(len(each.residual) for each in whole)))
+        for i, each in enumerate(whole):
+            if (own := cases.noise[case] == i).any():
+                part = each.residuals(
+                    points[own], cases.dates[case[own]], cases.variance[case[own]]
+                )
+                found[own, : part.shape[1]] = part
+        return found
+
+    if whole[0].emulator.process:
+        reference = (
+            reference.following(target, residuals).within(prior).bent(target, residuals, rng)
+        )
     latent = _start(count, reference.mean.shape[1], rng)
-    return temper(partial(reference.log_ratio, target), latent, CrankNicolson(_MOVES), rng)
+    return temper(
+        partial(reference.log_ratio, target), latent, CrankNicolson(_MOVES), rng
+    ), reference
 
 
 def _draws(found: Tempered | None, reference: Reference, solution: Solution) -> tuple[Draws, float]:

@@ -5,6 +5,7 @@ between a narrow and a wide Gaussian. The sampler then sees only the ratio of th
 reference. For a linear model with normal priors that ratio is constant, and the draws are exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,7 +13,6 @@ import numpy as np
 from scipy.special import chdtri, erfcx, ndtr
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.emulator.local import Emulator
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.pooled.laplace import Laplace, Mixture
 from smud_ray.inference.pooled.target import Cases, Target, by_case, informed_directions
@@ -28,6 +28,13 @@ _FLATTENING = 0.5
 _WIDE_SHARE, _WIDER = 0.3, 2.0
 # A bound cuts much of a Gaussian off once it is less than half a deviation from the mean.
 _CUT = -0.5
+# Gauss-Newton on the emulator: its steps, the dampings that each tries (the last stays put), its
+# differences in deviations, and how far beyond a bound, in prior deviations, costs a misfit of 1.
+_STEPS, _DAMPINGS, _DIFFERENCE, _BEYOND = 4, np.array([0, 0.3, 3, 30, np.inf]), 0.01, 0.03
+_PROBES = 400
+
+# The whitened residuals (k, j) of points (k, d), each in its case (k,).
+Residuals = Callable[[Floats, Ints], Floats]
 
 
 @dataclass(frozen=True)
@@ -122,20 +129,75 @@ class Reference:
         points, case, density = self.points(latent)
         return np.asarray(target(points, case) + self.log_scale[case] - density)
 
-    def bent(self, laplace: Laplace, emulator: Emulator, points: Floats, dates: Floats) -> Self:
-        """Widened to hold a ridge that curves away from the linearisation.
+    def following(self, target: Target, residuals: Residuals) -> Self:
+        """With each case's Gaussian taken at its own peak on the emulator.
 
-        Where the outputs miss it by e, the ridge lies off by −H⁻¹ A e. The points show how far.
+        One linearisation serves the other jumps and dates poorly. So all cases take Gauss-Newton
+        steps at once, in their own ξ, with the bounds as a penalty.
         """
-        missed = emulator(points, dates) - laplace.linear(points, dates)
-        pulls = laplace.likelihood.whiten(missed) @ laplace.rows[1:].T
-        errors = laplace.likelihood.whiten(emulator.errors) @ laplace.rows[1:].T
-        doubt = np.median(emulator.remainder(points, dates)[1])
-        roots = self.root / self.cases.variance[:, None, None]
-        second = pulls.T @ pulls / len(pulls) + doubt * errors.T @ errors
-        return self._stretched(
-            np.eye(self.mean.shape[1]) + roots @ second @ roots.transpose(0, 2, 1)
+        prior, (count, size) = target.prior, self.mean.shape
+        precision, pull = prior.normal_equations(self.cases.free)
+        informed, (low, high) = self.cases.informed @ prior.sums, prior.bounds
+        precision = precision - informed.transpose(0, 2, 1) @ informed
+        mean, root, log_scale = self.mean, self.root, self.log_scale
+        idle = np.eye(size) * ~self.cases.free[:, None]
+
+        def at(points: Floats) -> Floats:
+            """(c, k, j) for points (c, k, d)."""
+            found = residuals(points.reshape(-1, size), np.arange(count).repeat(points.shape[1]))
+            y = points @ prior.sums.T
+            beyond = (y - np.clip(y, low, high)) * self.cases.free[:, None] / _BEYOND
+            return np.concatenate([found.reshape(*points.shape[:2], -1), beyond], axis=2)
+
+        for step in range(_STEPS + 1):
+            around = at(mean[:, None] + np.pad(_DIFFERENCE * root, ((0, 0), (1, 0), (0, 0))))
+            design = (around[:, :1] - around[:, 1:]) / _DIFFERENCE
+            data = design if step < _STEPS else design[:, :, :-size]
+            hessian = data @ data.transpose(0, 2, 1) + root @ precision @ root.transpose(0, 2, 1)
+            values, axes = np.linalg.eigh(hessian + idle)
+            # A direction that looks flat from here is widened only so far.
+            values = np.maximum(values, _DIFFERENCE)
+            if step == _STEPS:
+                root = (axes / np.sqrt(values)[:, None]) @ axes.transpose(0, 2, 1) @ root
+                log_scale = log_scale - np.log(values).sum(axis=1) / 2
+                break
+            gradient = pull - np.einsum("cij,cj->ci", precision, mean)
+            descent = np.einsum("cij,cj->ci", design, around[:, 0]) + np.einsum(
+                "cij,cj->ci", root, gradient
+            )
+            moves = (
+                (descent[:, None] @ axes)
+                / (values[:, None] + _DAMPINGS[:, None])
+                @ axes.transpose(0, 2, 1)
+            )
+            trials = mean[:, None] + moves @ root
+            misfits = (at(trials) ** 2).sum(axis=2) + (
+                (trials @ precision - 2 * pull) * trials
+            ).sum(axis=2)
+            mean = trials[np.arange(count), np.nan_to_num(misfits, nan=np.inf).argmin(axis=1)]
+        return replace(
+            self, mean=mean, root=root * self.cases.free[:, :, None], log_scale=log_scale
         )
+
+    def bent(self, target: Target, residuals: Residuals, rng: np.random.Generator) -> Self:
+        """Widened to hold a ridge that curves away from each case's linearisation.
+
+        Where the residuals miss that by e, the ridge lies off by A e in ξ. Draws show how far.
+        """
+        (count, size), (low, high) = self.mean.shape, target.prior.bounds
+        each = max(_PROBES // count, 2 * size)
+        offsets = rng.standard_normal((count, each, size))
+        small = np.broadcast_to(_DIFFERENCE * np.eye(1 + size, size, -1), (count, 1 + size, size))
+        points = self.mean[:, None] + np.concatenate([small, offsets], axis=1) @ self.root
+        found = residuals(points.reshape(-1, size), np.arange(count).repeat(points.shape[1]))
+        found = found.reshape(count, 1 + size + each, -1)
+        design = (found[:, :1] - found[:, 1 : 1 + size]) / _DIFFERENCE
+        misses = found[:, 1 + size :] - found[:, :1] + offsets @ design
+        y = points[:, 1 + size :] @ target.prior.sums.T
+        inside = ((y >= low) & (y <= high)).all(axis=2, keepdims=True)
+        pulls = np.where(inside, misses @ design.transpose(0, 2, 1), 0.0)
+        second = pulls.transpose(0, 2, 1) @ pulls / np.maximum(inside.sum(axis=1, keepdims=True), 1)
+        return self._stretched(np.eye(size) + second)
 
     def within(self, prior: PathPrior) -> Self:
         """Moved and narrowed where much of a Gaussian lies beyond a bound.

@@ -6,7 +6,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.emulator.local import FEWEST_RUNS
-from smud_ray.inference.pooled.design import Role
+from smud_ray.inference.pooled.design import Design, Role
 from smud_ray.inference.pooled.fit import Fit, Work
 from smud_ray.inference.pooled.posterior import Draws, Posterior, peak_of, sample, sample_on_model
 from smud_ray.inference.pooled.solution import (
@@ -50,18 +50,24 @@ def refine(solution: Solution, work: Work) -> Refined:
     if len(solution.fit.training) > _HEAVY_RUNS and work.width < _DRAWS:
         count //= 2
     enough = _ROUGH_DRAWS if solution.fit.trained else count
-    errors: list[float] = []
+    errors, misled = list[float](), False
     for attempt in range(_ROUNDS + 1):
         fit, posterior = solution.fit, sample(solution, enough, work)
         errors.append(posterior.error)
         # An error that is tolerable, and that two rounds have not halved, is left to the
         # likelihood.
         stalled = len(errors) > 2 and errors[-3] / 2 < errors[-1] < TOLERABLE
-        if posterior.error <= 1 or stalled or attempt == _ROUNDS:
+        # Its own estimate of its error is trusted only once it has enough runs, and foretold the
+        # last.
+        few = (
+            len(fit.training) < 2 * (fit.free.sum() + 1) and posterior.emulator.process is not None
+        )
+        if (posterior.error <= 1 and not (few or misled)) or stalled or attempt == _ROUNDS:
             break
         wanted = _batch(fit, posterior, attempt, work)
         if not (room := min(wanted, work.room(fit, essential=posterior.error == np.inf))):
-            work.budget.drop(EMULATOR)
+            if posterior.error > 1:
+                work.budget.drop(EMULATOR)
             break
         work.announce("training the emulator", fit, 2 * room)
         work.did("add_members")
@@ -72,6 +78,7 @@ def refine(solution: Solution, work: Work) -> Refined:
                 solution.emulator.next_runs(candidates.points, candidates.dates, room)
             ]
         runs = work.replay(fit, chosen.points, chosen.dates)
+        misled = _was_misled(solution, runs[runs.ok])
         failed = max(failed, 1 - runs.ok.mean())
         solution = solve(replace(fit, design=fit.design + runs[runs.ok]), work, _PATIENCE)
         enough = count if posterior.error < 1.5 else _ROUGH_DRAWS
@@ -82,6 +89,21 @@ def refine(solution: Solution, work: Work) -> Refined:
     if enough < count:
         posterior = sample(solution, count, work)
     return Refined(solution, posterior, peak_of(solution, posterior, work))
+
+
+def _was_misled(solution: Solution, runs: Design) -> bool:
+    """Whether the emulator missed these new runs by much, and by far more than it had expected."""
+    emulator, likelihood = solution.emulator, solution.laplace.likelihood
+    if not (emulator.process and len(runs) and is_curved_fit_possible(solution.fit)):
+        return False
+    missed = (
+        (likelihood.whiten(runs.outputs - emulator(runs.points, runs.dates)) ** 2)
+        .sum(axis=1)
+        .mean()
+    )
+    doubt = emulator.remainder(runs.points, runs.dates)[1].mean()
+    expected = doubt * (likelihood.whiten(emulator.errors) ** 2).sum()
+    return bool(missed > TOLERABLE * max(expected, allowed_error(solution.fit, likelihood) / 3))
 
 
 def _batch(fit: Fit, posterior: Posterior, attempt: int, work: Work) -> int:

@@ -40,8 +40,9 @@ MOST_FOR_PROCESS = 16
 # Its cost grows as the cube of its runs.
 _MOST_TRAINING = 160
 _PASSES, _HYPOTHESES = 3, 5
-# A hypothesis within this many nats of the best is as good a place to linearise.
-_SAME = 1.0
+# A hypothesis within this many nats of the best is as good a place to linearise: while its
+# change is new, and after that.
+_SAME, _SAME_LATER = 1.0, 3.0
 # For so many windows after its flag, a poor fit is first put down to the latest change.
 _RECENT = 4
 # Climbs from one hypothesis to the next are short: in SEIRS years, longer ones were on wrong
@@ -106,34 +107,26 @@ def _best_hypothesis(
         if not fit.changes:
             return fit, emulator, linear, None
         fit, mixture = _weighed(fit, Laplace(work.path_prior(fit), linear, work.objective(fit)))
-        if not _is_recent(fit) and _is_poor(mixture.laplace.likelihood):
-            return fit, emulator, linear, mixture
         own = (linear.dates[mixture.dates] == fit.date) & (mixture.free == fit.free).all(axis=1)
-        if (found := mixture.log_weights[own].max(initial=-np.inf)) > height - _SAME or not best:
-            best, height = (fit, emulator, linear, mixture), found
+        found = mixture.log_weights[own].max(initial=-np.inf)
+        if best and found < height - _SAME:
+            break
+        best, height = (fit, emulator, linear, mixture), max(found, height)
         seen.add((fit.free.tobytes(), fit.date))
+        searching, poor = patience == 1 and _is_recent(fit), _is_poor(mixture.laplace.likelihood)
+        if poor and not searching:
+            break
         free, date = mixture.free[mixture.best], float(linear.dates[mixture.dates[mixture.best]])
         peak = mixture.laplace.prior.inside(mixture.mean[mixture.best][None], free)[0]
-        if mixture.log_weights.max() <= found + _SAME * patience or (free.tobytes(), date) in seen:
-            free, date, peak = (
-                fit.free | (fit.unknowns.change == fit.unknowns.changes - 1),
-                fit.date,
-                fit.peak,
-            )
+        margin = _SAME if searching else _SAME_LATER * patience
+        if mixture.log_weights.max() <= found + margin or (free.tobytes(), date) in seen:
             # A poor fit may need a jump that does nothing to first order.
-            if (
-                patience > 1
-                or not _is_poor(mixture.laplace.likelihood)
-                or (free.tobytes(), date) in seen
-            ):
-                free = fit.free
-        moved = free is not fit.free
+            free = fit.free | (poor & (fit.unknowns.change == fit.unknowns.changes - 1))
+            date, peak = fit.date, fit.peak
+        moved = (free.tobytes(), date) not in seen
         fit = replace(fit, unknowns=fit.unknowns.dated(date), free=free, peak=peak)
-        if (
-            patience == 1
-            and dating.is_cut_off(fit, mixture)
-            and work.room(fit, essential=False) >= completion(fit)
-        ):
+        affordable = work.room(fit, essential=False) >= completion(fit)
+        if patience == 1 and affordable and dating.is_cut_off(fit, mixture):
             fit = completed(fit, work, columns=False)
         elif not moved:
             break

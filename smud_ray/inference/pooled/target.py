@@ -167,3 +167,15 @@ class EmulatedMisfit:
             return np.asarray(total / variance)
         excused = ((residuals @ self.axes) ** 2 * (errors / (1 + errors))).sum(axis=1)
         return np.asarray((total - excused) / variance + np.log1p(errors).sum(axis=1))
+
+    def residuals(self, points: Floats, dates: Floats, variance: Floats) -> Floats:
+        """(k, j + 1) whose squares sum to the first-order misfit, less `rest`."""
+        features, doubt = self.emulator.features(points, dates)
+        found, errors = (
+            self.residual - features @ self.effects,
+            np.outer(doubt / variance, self.errors),
+        )
+        found -= (found @ self.axes * (1 - 1 / np.sqrt(1 + errors))) @ self.axes.T
+        return np.column_stack(
+            [found / np.sqrt(variance)[:, None], np.sqrt(np.log1p(errors).sum(axis=1))]
+        )
