@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +17,8 @@ from smud_ray.errors import InputError, RunError
 from smud_ray.report.text import cell_text, printable, units_of
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from smud_ray.assimilation import Assimilation
 
 app = typer.Typer(
@@ -41,6 +43,13 @@ Seed = Annotated[
 ]
 Address = Annotated[
     str | None, typer.Option(metavar="A", help="A Ray cluster, or inline to run in this process.")
+]
+Until = Annotated[str, typer.Option(metavar="TIME", help="A model time or a date.")]
+Spacing = Annotated[
+    float | None, typer.Option(min=1e-300, help="In model time; that of the data unless given.")
+]
+OtherForcing = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Other forcing for the times to come.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -74,6 +83,7 @@ def demo(
     """Run a shipped example, and write its report."""
     from smud_ray.assimilation import Assimilation
     from smud_ray.examples import Example
+    from smud_ray.forecasting import Horizon
     from smud_ray.report.page import write_report
     from smud_ray.store.files import files_at
     from smud_ray.store.writer import EXAMPLE, require_run_or_nothing
@@ -84,6 +94,9 @@ def demo(
     example.write_once(out / EXAMPLE, seed or 0, address)
     with Assimilation(Study.load(out / EXAMPLE), out, seed, address) as assimilation:
         _assimilate(assimilation)
+    # An example's stored runs or forcing may end with its data, and then there is nothing to rank.
+    with suppress(InputError, RunError), redirect_stdout(sys.stderr):
+        Horizon.of_folder(files_at(out), None, None, address).advise()
     _show(str(out), truth=example.truth())
     _say(f"The run is in {out}, and its study in {out / EXAMPLE}.")
     print(printable(f"The report is {write_report(files_at(out))}"))
@@ -196,23 +209,41 @@ def show(folder: RunFolder, as_json: AsJson = False) -> None:
 @app.command()
 def forecast(
     folder: RunFolder,
-    until: Annotated[str, typer.Option(metavar="TIME", help="A model time or a date.")],
-    step: Annotated[
-        float | None, typer.Option(min=1e-300, help="In model time; that of the data unless given.")
-    ] = None,
+    until: Until,
+    step: Spacing = None,
     address: Address = None,
-    forcing: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Other forcing for the times to come.")
+    forcing: OtherForcing = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A parameter's value from now on."),
     ] = None,
 ) -> None:
     """Print the forecast, with 90% intervals, as CSV."""
-    from smud_ray.forecasting import forecast_run
+    from smud_ray.forecasting import Horizon
+    from smud_ray.store.files import files_at
+    from smud_ray.study.choices import assignments
+
+    held = assignments(values) if values else None
+    _print_csv(Horizon.of_folder(files_at(folder), until, step, address, forcing).forecast(held))
+
+
+@app.command()
+def advise(
+    folder: RunFolder,
+    until: Until,
+    names: Annotated[
+        list[str] | None,
+        typer.Option("--for", metavar="NAME", help="A parameter to narrow; all unless given."),
+    ] = None,
+    step: Spacing = None,
+    address: Address = None,
+    forcing: OtherForcing = None,
+) -> None:
+    """Rank the coming readings by the share of variance that each would remove, as CSV."""
+    from smud_ray.forecasting import Horizon
     from smud_ray.store.files import files_at
 
-    table = forecast_run(files_at(folder), until, step, address, forcing)
-    for column in table.columns.intersection(["output", "column"]):
-        table[column] = table[column].map(cell_text)
-    table.to_csv(sys.stdout, index=False)
+    _print_csv(Horizon.of_folder(files_at(folder), until, step, address, forcing).advise(names))
 
 
 @app.command()
@@ -298,6 +329,12 @@ def _explaining_a_wait() -> Iterator[None]:
         yield
     finally:
         timer.cancel()
+
+
+def _print_csv(table: "pd.DataFrame") -> None:
+    for column in table.columns.intersection(["output", "column"]):
+        table[column] = table[column].map(cell_text)
+    table.to_csv(sys.stdout, index=False)
 
 
 def _print_json(content: dict[str, Any]) -> None:

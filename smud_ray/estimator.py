@@ -1,17 +1,18 @@
 """Estimation one packet at a time, for programs that receive the data themselves."""
 
 import os
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, Self
 
 import pandas as pd
 
 from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
-from smud_ray.forecasting import Source, forecast, model_times
+from smud_ray.forecasting import Horizon, Source, model_times
 from smud_ray.intake import no_data
 from smud_ray.result import Result
+from smud_ray.runtime.host import Host
 from smud_ray.store.reader import window_entry
 from smud_ray.study.channels import channels_of
 from smud_ray.study.forcing import require
@@ -90,28 +91,59 @@ class Estimator:
         [record] = run.advance(packets)
         return window_entry(record)
 
-    def forecast(self, times: Iterable[Any], forcing: Source | None = None) -> pd.DataFrame:
+    def forecast(
+        self,
+        times: Iterable[Any],
+        forcing: Source | None = None,
+        *,
+        set: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
         """What readings at later model times or dates would show. The estimate is not changed.
 
         Args:
             forcing: Other forcing for the times to come, for this forecast alone.
+            set: Values that some parameters have from now on, for this forecast alone.
 
         Returns:
             A row for each time and output: `time`, `output`, `mean`, `low` and `high`.
         """
+        return self._horizon(times, forcing).forecast(set)
+
+    def advise(
+        self,
+        times: Iterable[Any],
+        names: str | Iterable[str] | None = None,
+        forcing: Source | None = None,
+    ) -> pd.DataFrame:
+        """Rank the readings that could be taken at later model times or dates.
+
+        Args:
+            names: The parameters to narrow, or all of them.
+            forcing: Other forcing for the times to come.
+
+        Returns:
+            A row for each time and column, best first: `time`, `output`, `column`, and `gain`,
+            the share of the parameters' variance that this one reading would remove.
+        """
+        return self._horizon(times, forcing).advise(names)
+
+    def _horizon(self, times: Iterable[Any], forcing: Source | None) -> Horizon:
         run = self._open()
-        writer = run.writer
-        wanted = model_times(times, run.clock, writer.position.time)
-        timeline = run.feed.ahead(wanted[-1], writer.position, forcing, reread=self._reads_forcing)
-        rest = writer.position, wanted, timeline
-        if writer.channels:
-            return forecast(run.host, run.files, run.study, writer.channels, *rest)
+        now, known = run.writer.position, run.writer.channels
+        wanted = model_times(times, run.clock, now.time)
+        timeline = run.feed.ahead(wanted[-1], now, forcing, reread=self._reads_forcing)
         # Before the first packet, nothing says which outputs will be observed.
-        channels = channels_of(run.study._observations) or run.setup.all_channels(
-            wanted, timeline.forcing
+        channels = (
+            known
+            or channels_of(run.study._observations)
+            or run.setup.all_channels(wanted, timeline.forcing)
         )
-        with closing(run.open_host(channels)) as host:
-            return forecast(host, run.files, run.study, channels, *rest)
+
+        def connect() -> AbstractContextManager[Host]:
+            return nullcontext(run.host) if known else closing(run.open_host(channels))
+
+        own = forcing is None
+        return Horizon(run.setup, run.files, channels, now, wanted, timeline, connect, own)
 
     def _open(self) -> Assimilation:
         if self._closed:

@@ -1,11 +1,13 @@
-"""Forecasts from the last finished window."""
+"""Forecasts, what-ifs and advice, from the last finished window."""
 
 import logging
 import math
 import os
-from collections.abc import Iterable
-from contextlib import closing
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,12 +20,14 @@ from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.host import Host
 from smud_ray.store import reader
+from smud_ray.store.advice import Advice, write_advice
 from smud_ray.store.files import Files
 from smud_ray.store.manifest import channels_in, study_in
 from smud_ray.store.tables import read_readings
+from smud_ray.study.choices import held_values, positions
 from smud_ray.study.clock import Clock
 from smud_ray.study.observation_settings import RelativeNoise
-from smud_ray.study.packets import Channel, blank_packet, output_names
+from smud_ray.study.packets import Channel, Packet, blank_packet, output_names
 from smud_ray.study.revisions import when
 from smud_ray.study.study import Study
 from smud_ray.study.timeline import Timeline
@@ -48,60 +52,133 @@ def model_times(times: Iterable[Any] | Any, clock: Clock, after: float) -> Float
     return found
 
 
-def forecast(
-    host: Host,
-    files: Files,
-    study: Study,
-    channels: tuple[Channel, ...],
-    position: Position,
-    times: Floats,
-    timeline: Timeline,
-) -> pd.DataFrame:
-    """One row for each time and channel, with the mean and the central 90%, noise included."""
-    noise = _latest_noise(files, study, channels, position.windows)
-    packet = blank_packet(channels, position.windows + 1, position.time, times, noise)
-    if study._model.kind == "ensemble":
-        packet = Setup(study).served(packet, channels)
-    try:
-        band = host.begin("forecast", packet, timeline)(None)
-    except TooManyFailures as error:
-        raise RunError(
-            "The model failed in the forecast. If it reads inputs, such as rain, they must reach "
-            f"the forecast's end: extend them, or forecast less far.\n{error}"
-        ) from None
-    readings, clock = packet.readings, Clock.of(study._observations)
-    table: dict[str, Any] = {"time": readings.time}
-    if clock.dated:
-        table["date"] = clock.to_dates(readings.time)
-    table["output"] = np.array(output_names(channels))[readings.output]
-    if any(channel.sensor is not None for channel in channels):
-        table["column"] = np.array([str(channel.column) for channel in channels])[readings.channel]
-    return pd.DataFrame(table | vars(band))
+@dataclass(frozen=True)
+class Horizon:
+    """A run that stands at `position`, and the coming `times` that it is asked about.
 
+    Attributes:
+        connect: Gives the run's coordinator. It is called only once the question has been checked,
+            so bad input never starts Ray.
+        own_forcing: Whether the `timeline` has the study's forcing, and not that of a what-if.
+    """
 
-def forecast_run(
-    files: Files, until: str, step: float | None, address: str | None, forcing: Source | None = None
-) -> pd.DataFrame:
-    """A stored run's forecast up to `until`, by default at the spacing of its latest data."""
-    manifest, windows = reader.read_manifest(files), reader.count_windows(files)
-    if not windows:
-        raise InputError(f"{files} has no finished window yet. Run the study first.")
-    study, channels = study_in(manifest, files), channels_in(manifest)
-    seen = np.unique(read_readings(files, _recent(windows), channels).time)
-    position = Position(windows, float(seen[-1]))
-    [last] = model_times(until, Clock.of(study._observations), position.time)
-    step = step or float(np.median(np.diff(seen) if len(seen) > 1 else seen)) or 1.0
-    count = math.ceil((last - position.time) / step - 1e-9)
-    if count * len(channels) > _MOST_ROWS:
-        raise InputError(
-            f"A forecast until {until} in steps of {step:g} has {count * len(channels):,} rows. "
-            "Give an earlier --until or a longer --step."
-        )
-    times = [float(f"{position.time + i * step:.12g}") for i in range(1, count)]
-    timeline = Feed(study, files, windows, _log.warning).ahead(last, position, forcing)
-    plan = Plan.of(Setup(study), channels, manifest["seed"])
-    with closing(resume(files, manifest, windows, plan, address)) as host:
-        return forecast(host, files, study, channels, position, np.array([*times, last]), timeline)
+    setup: Setup
+    files: Files
+    channels: tuple[Channel, ...]
+    position: Position
+    times: Floats
+    timeline: Timeline
+    connect: Callable[[], AbstractContextManager[Host]]
+    own_forcing: bool
+
+    @classmethod
+    def of_folder(
+        cls,
+        files: Files,
+        until: str | None,
+        step: float | None,
+        address: str | None,
+        forcing: Source | None = None,
+    ) -> Self:
+        """By default as far ahead as the last window was long, at the latest data's spacing."""
+        manifest, windows = reader.read_manifest(files), reader.count_windows(files)
+        if not windows:
+            raise InputError(f"{files} has no finished window yet. Run the study first.")
+        study, channels = study_in(manifest, files), channels_in(manifest)
+        seen = np.unique(read_readings(files, _recent(windows), channels).time)
+        position = Position(windows, float(seen[-1]))
+        step = step or float(np.median(np.diff(seen) if len(seen) > 1 else seen)) or 1.0
+        if until is None:
+            last = position.time + np.ptp(read_readings(files, [windows], channels).time) + step
+        else:
+            [last] = model_times(until, Clock.of(study._observations), position.time)
+        count = math.ceil((last - position.time) / step - 1e-9)
+        if count * len(channels) > _MOST_ROWS:
+            raise InputError(
+                f"A forecast until {until} in steps of {step:g} has {count * len(channels):,} "
+                "rows. Give an earlier --until or a longer --step."
+            )
+        times = np.array([*(float(f"{seen[-1] + i * step:.12g}") for i in range(1, count)), last])
+        timeline = Feed(study, files, windows, _log.warning).ahead(last, position, forcing)
+        setup = Setup(study)
+
+        def connect() -> AbstractContextManager[Host]:
+            plan = Plan.of(setup, channels, manifest["seed"])
+            return closing(resume(files, manifest, windows, plan, address))
+
+        return cls(setup, files, channels, position, times, timeline, connect, forcing is None)
+
+    def forecast(self, values: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """A row for each time and channel, with the mean and the central 90%, noise included.
+
+        Args:
+            values: Those that some parameters have from now on.
+        """
+        held = {} if values is None else self._held(values)
+        table = self._rows().assign(**vars(self._ask("forecast", held, what_if=bool(held))))
+        sensors = any(channel.sensor is not None for channel in self.channels)
+        return table if sensors else table.drop(columns="column")
+
+    def advise(self, names: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """The same rows, best first, with the share of these parameters' variance that each would
+        remove. The best are left in the run folder for its report.
+        """
+        prior = self.setup.prior
+        chosen = positions(names, prior, self.setup.study._constants)
+        table = self._rows().assign(gain=self._ask("advise", chosen))
+        table = table.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
+        if self.position.windows and self.own_forcing:
+            named = [prior.names[i] for i in chosen]
+            write_advice(self.files, Advice(self.position.windows, named, table))
+        return table
+
+    @cached_property
+    def _packet(self) -> Packet:
+        windows, time = self.position.windows, self.position.time
+        noise = _latest_noise(self.files, self.setup.study, self.channels, windows)
+        packet = blank_packet(self.channels, windows + 1, time, self.times, noise)
+        return self.setup.served(packet, self.channels)
+
+    def _rows(self) -> pd.DataFrame:
+        readings, clock = self._packet.readings, Clock.of(self.setup.study._observations)
+        table: dict[str, Any] = {"time": readings.time}
+        if clock.dated:
+            table["date"] = clock.to_dates(readings.time)
+        table["output"] = np.array(output_names(self.channels))[readings.output]
+        table["column"] = np.array([str(each.column) for each in self.channels])[readings.channel]
+        return pd.DataFrame(table)
+
+    def _ask(self, call: str, argument: Any, *, what_if: bool = False) -> Any:
+        try:
+            with self.connect() as host:
+                return host.begin(call, self._packet, self.timeline, argument)(None)
+        except TooManyFailures as error:
+            raise RunError(
+                "The model failed in the forecast. "
+                + "It may not accept the values that were set. " * what_if
+                + "If it reads inputs, such as rain, they must reach the forecast's end: extend "
+                f"them, or forecast less far.\n{error}"
+            ) from None
+
+    def _held(self, values: Mapping[str, Any]) -> dict[int, float]:
+        setup = self.setup
+        plan = Plan.of(setup, self.channels, 0)
+        held = held_values(values, setup.prior, setup.study._constants, plan.stored)
+        if not held:
+            return held
+        if not self.position.windows:
+            raise InputError(
+                "A what-if starts from an estimate, and there are no data yet. "
+                "To run the model with chosen values from time 0, use `simulate`."
+            )
+        trial = reader.read_manifest(self.files).get("trial", {})
+        follows = plan.runner.follows and not trial.get("ignores_schedule")
+        if plan.stored is not None or not (plan.runner.restart or follows):
+            _log.warning(
+                "This model cannot change a value during a run. The forecast is of runs that had "
+                "the set values from time 0, which suits only a system that soon forgets its past."
+            )
+        return held
 
 
 def _recent(windows: int) -> range:

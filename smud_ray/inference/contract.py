@@ -1,6 +1,6 @@
 """The contract between a method and the rest: what it may ask for, and what it reports."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
 
@@ -262,9 +262,28 @@ class Method(Protocol[State]):
         """Take in one packet. The state is None before the first."""
 
     def forecast(
-        self, state: State | None, packet: Packet, engine: Engine, rng: np.random.Generator
+        self,
+        state: State | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        held: Mapping[int, float] | None = None,
     ) -> Band:
-        """Predict the readings of a packet that has no values yet, noise included."""
+        """Predict the readings of a packet that has no values yet, noise included.
+
+        `held` has, by position, the values that some parameters have over the packet. It is
+        given only with a state.
+        """
+
+    def advise(
+        self,
+        state: State | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        parameters: Ints,
+    ) -> Floats:
+        """(n,) the share of these parameters' variance that each such reading would remove."""
 
     def cost(self, packets: int) -> tuple[float, float]:
         """The fewest and most member-windows to expect over that many windows if nothing shifts."""

@@ -5,15 +5,15 @@ directly, so both give the same numbers.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
-from smud_ray.arrays import Floats
+from smud_ray.arrays import Floats, Ints
 from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
 from smud_ray.inference.contract import Band, Method, Paths, Traits, Update
@@ -29,6 +29,8 @@ from smud_ray.study.timeline import Timeline
 
 if TYPE_CHECKING:
     from smud_ray.forward.setup import Setup
+
+T = TypeVar("T")
 
 _PLAIN = Timeline()
 
@@ -101,11 +103,13 @@ class Coordinator:
         spent = engine.spent + (handover.spent if handover else 0)
         return Step(update, engine.tally, spent, time.perf_counter() - began, saved, engine.rounds)
 
-    def forecast(self, packet: Packet, timeline: Timeline = _PLAIN) -> Band:
-        self.engine.timeline = timeline
-        rng = self._open(packet, Purpose.FORECAST)
-        with limit_threads(1), self.engine.explaining():
-            return self.plan.method.forecast(self.now.state, packet, self.engine, rng)
+    def forecast(
+        self, packet: Packet, timeline: Timeline = _PLAIN, held: Mapping[int, float] | None = None
+    ) -> Band:
+        return self._look_ahead(self.plan.method.forecast, packet, timeline, held)
+
+    def advise(self, packet: Packet, timeline: Timeline, parameters: Ints) -> Floats:
+        return self._look_ahead(self.plan.method.advise, packet, timeline, parameters)
 
     def simulate(self, values: Floats, packet: Packet, timeline: Timeline = _PLAIN) -> Floats:
         """Outputs (k, n) of given members from time 0; NaN for those that fail."""
@@ -115,6 +119,16 @@ class Coordinator:
         runs = self.engine.simulate(Paths.constant(values), None, [packet])
         self.engine.require_successes()
         return np.where(runs.ok[:, None], runs.outputs, np.nan)
+
+    def _look_ahead(
+        self, question: Callable[..., T], packet: Packet, timeline: Timeline, detail: Any
+    ) -> T:
+        self.engine.timeline = timeline
+        rng = self._open(packet, Purpose.FORECAST)
+        with limit_threads(1), self.engine.explaining():
+            answer = question(self.now.state, packet, self.engine, rng, detail)
+        self.engine.require_successes()
+        return answer
 
     def _assimilate(self, packet: Packet) -> tuple[Any, Update]:
         rng = self._open(packet, Purpose.STEP)

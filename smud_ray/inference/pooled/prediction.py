@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
+from smud_ray.inference.advice import variance_removed
 from smud_ray.inference.contract import Band
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.noise.likelihood import Likelihood
@@ -225,12 +226,18 @@ def _blank(fit: Fit, first: int) -> Record:
 def gains(prediction: Prediction, parameters: Ints, work: Work) -> Floats:
     """(n,) the share of these parameters' variance that each coming reading would remove.
 
-    For jointly Gaussian draws it is cov(λ, f)² / (var λ · (var f + σ²)), here averaged over them.
+    Where the noise is correlated, only the news in a reading counts: what the latest residuals
+    foretell is taken off both the outputs and the noise.
     """
+    record, seen, level = prediction.record, prediction.seen, prediction.outputs.mean(axis=0)
+    likelihood = Likelihood(record, plain_noise(record, level, prediction.noise), level)
+    outputs, noise = (prediction.outputs - level) * likelihood.slope, np.ones(len(record))
+    for rows, process in likelihood.filters:
+        past, instant = rows < seen, record.instant[rows]
+        outputs[:, rows] -= process.colour(process.whiten(outputs[:, rows] * past)[:, 0] * past)
+        # The series are independent, so one row can hold an innovation of each.
+        innovations = 1.0 * (instant == np.unique(instant[past])[:, None])
+        noise[rows] -= (process.colour(innovations) ** 2).sum(axis=0)
     values = work.prior.to_standard(prediction.values)[:, parameters]
-    values, outputs = values - values.mean(axis=0), prediction.ahead - prediction.ahead.mean(axis=0)
-    record, level = prediction.record, prediction.outputs.mean(axis=0)
-    slope = Likelihood(record, plain_noise(record, level, prediction.noise), level).slope
-    variance = (outputs**2).mean(axis=0) + 1 / np.maximum(slope[prediction.seen :], 1e-150) ** 2
-    cov = values.T @ outputs / len(values) / np.maximum(values.std(axis=0), 1e-300)[:, None]
-    return np.asarray((cov**2).mean(axis=0) / variance)
+    weights = np.full(len(values), 1 / len(values))
+    return variance_removed(values, outputs[:, seen:], noise[seen:], weights)

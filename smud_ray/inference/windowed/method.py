@@ -1,9 +1,13 @@
 """The method `windowed`: Algorithm 3 of the paper (arXiv:2405.08307), one window at a time."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smud_ray.arrays import Floats, Ints
+from smud_ray.errors import InputError
+from smud_ray.inference.advice import variance_removed
 from smud_ray.inference.contract import Band, Engine, Update
 from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.windowed.members import InitialDensity, Members
@@ -65,16 +69,49 @@ class Windowed:
         return after, outcome.update(before, after, first.forecast(rng))
 
     def forecast(
-        self, state: WindowedState | None, packet: Packet, engine: Engine, rng: np.random.Generator
+        self,
+        state: WindowedState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        held: Mapping[int, float] | None = None,
     ) -> Band:
-        members = self._begin(None, engine, rng)[1] if state is None else state.members
+        members = self._current(state, engine, rng)
+        if held:
+            if engine.stored is not None:
+                raise InputError(
+                    "`windowed` uses stored runs only as they are, so it cannot set a parameter. "
+                    "Run the study with `pooled`, which interpolates between them."
+                )
+            members = replace(members, values=members.values.copy())
+            members.values[:, list(held)] = list(held.values())
         return Trial.run(members, packet, engine).forecast(rng)
+
+    def advise(
+        self,
+        state: WindowedState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        parameters: Ints,
+    ) -> Floats:
+        trial = Trial.run(self._current(state, engine, rng), packet, engine)
+        members, weights = trial.survivors, trial.survivors.weights
+        values = self.prior.to_standard(members.values[weights > 0])[:, parameters]
+        outputs, weights = trial.runs.outputs[weights > 0], weights[weights > 0]
+        noise = packet.readings.noise(weights @ outputs) ** 2
+        return variance_removed(values, outputs, noise, weights)
 
     def cost(self, packets: int) -> tuple[float, float]:
         """Each window runs the members once, and those that Control 2 adds."""
         settings = self.settings
         added = _ADDITIONS * settings.added * ("add_samples" in settings.controls)
         return settings.members * packets, (settings.members + added) * packets
+
+    def _current(
+        self, state: WindowedState | None, engine: Engine, rng: np.random.Generator
+    ) -> Members:
+        return self._begin(None, engine, rng)[1] if state is None else state.members
 
     def _begin(
         self, state: WindowedState | None, engine: Engine, rng: np.random.Generator
