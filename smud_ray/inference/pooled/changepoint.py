@@ -113,7 +113,7 @@ def surprise(solution: Solution, before: Noise, work: Work) -> float:
     laplace = Laplace(
         solution.laplace.prior,
         solution.laplace.linear,
-        work.likelihood(fit, _filled(before, fit.noise)),
+        work.likelihood(fit, before),
     )
     likelihood, rows = laplace.likelihood, fit.segment.rows[-1]
     left = leftover(likelihood, laplace.tangent(fit.free).plus(likelihood.error))
@@ -255,7 +255,7 @@ def _views(calm: Solution, before: Fit, work: Work) -> list[View]:
 
 
 def _view_before(calm: Solution, before: Fit, work: Work) -> View:
-    fit = replace(before, segment=calm.fit.segment, noise=_filled(before.noise, calm.fit.noise))
+    fit = replace(before, segment=calm.fit.segment)
     linear = tangent(fit, emulate(fit, work.objective(fit)))
     return _view(replace(fit, level=linear.outputs), linear, work)
 
@@ -274,11 +274,6 @@ def _fitted(parameters: Ints, jumps: Jumps, work: Work) -> Solution | None:
         return solve(start, work)
     except NoLinearisation:
         return None
-
-
-def _filled(before: Noise, now: Noise) -> Noise:
-    """An output that had not been read has no earlier σ."""
-    return replace(before, scale=np.where(np.isnan(before.scale), now.scale, before.scale))
 
 
 def _candidates(fit: Fit) -> Floats:

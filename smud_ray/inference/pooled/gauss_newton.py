@@ -275,7 +275,7 @@ class Climb:
             if (further := before - self._misfits(bent, likelihood)[0]) <= gain:
                 break
             trial, gain = bent, further
-        ratio = gain / promised
+        ratio = float(np.nan_to_num(gain / promised, nan=-1.0))
         self.radius = length * (0.3 if ratio < _POOR else 1.0)
         if ratio > _GOOD:
             self.radius = max(2.5 * length, float(radii[0]) if len(dampings) == 1 else 0.0)

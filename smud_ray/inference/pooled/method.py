@@ -8,6 +8,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Band, Engine, Traits, Update
+from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.pooled import prediction, search
 from smud_ray.inference.pooled.advance import advance, walking
 from smud_ray.inference.pooled.budget import Budget, expected_cost
@@ -55,6 +56,7 @@ class Pooled:
                 return skipped(state, packet, work)
             predicted = prediction.from_posterior(fit, state.draws, work)
             # 2. Find the peak and the noise, and a change if the data call for one.
+            fit = replace(fit, noise=plain_noise(fit.segment.record, fit.level, fit.noise))
             solution = _assimilated(folded(fit, work), work)
         # 3. Sample on the emulator, and add runs until it is sure enough.
         return concluded(state, refine(solution, work), predicted, work)
