@@ -8,7 +8,7 @@ import numpy as np
 from smud_ray.arrays import Floats
 
 # Matérn ν = order + ½ is exp(−s) times a polynomial in the distance s. Highest power first.
-_POLYNOMIALS = {1: (1, 1), 2: (1 / 3, 1, 1), 3: (1 / 15, 2 / 5, 1, 1)}
+_POLYNOMIALS = {0: (1,), 1: (1, 1), 2: (1 / 3, 1, 1), 3: (1 / 15, 2 / 5, 1, 1)}
 
 
 class Kernel(Protocol):

@@ -24,6 +24,7 @@ class Interpolant:
     """Outputs (n,) as a function of standard coordinates. `units` (n,) measure its misses."""
 
     process: GaussianProcess
+    rough: GaussianProcess
     mean: Floats
     weights: Floats
     errors: Floats
@@ -57,7 +58,12 @@ class Interpolant:
         while not (process := GaussianProcess.fit(kernel, inputs, gram)):
             kernel = Matern(kernel.lengths / _STRETCH, kernel.order)
         weights = process.inverse_root.T @ process.basis(outputs - mean)
-        return cls(process, mean, weights, process.errors(outputs - mean), units)
+        # A smooth kernel may predict best, and still promise too fast a fall of the error towards a
+        # run: at a kink it falls only as the distance. So the roughest kernel scales the errors.
+        rough = GaussianProcess.fit(Matern(kernel.lengths, 0), inputs, gram) or process
+        precisions = [(each.inverse_root**2).sum(axis=0) for each in (rough, process)]
+        errors = process.errors(outputs - mean) * np.sqrt(precisions[0] / precisions[1])[:, None]
+        return cls(process, rough, mean, weights, errors, units)
 
     def __call__(self, points: Floats, readings: slice) -> Floats:
         kernel = self.process.kernel(points, self.process.inputs)
@@ -70,7 +76,7 @@ class Interpolant:
         near = near[: max(_NEAR_LEAST, round(_NEAR_SHARE * count))]
         shares = np.full(count, 1 - _NEAR_WEIGHT)
         shares[near] += _NEAR_WEIGHT * count / len(near)
-        doubt, units = self.process.features(points)[1].mean(), self.units[readings]
+        doubt, units = self.rough.features(points)[1].mean(), self.units[readings]
         curves = self.errors[:, readings] / units * np.sqrt(shares * doubt)[:, None]
         _, sizes, axes = np.linalg.svd(curves, full_matrices=False)
         return np.asarray((sizes[:, None] * axes)[:_MOST_CURVES] * units)

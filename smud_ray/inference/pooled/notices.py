@@ -11,7 +11,7 @@ from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.contract import Band, Notice, Sample
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.pooled.budget import CAP
-from smud_ray.inference.pooled.refinement import TOLERABLE, Refined
+from smud_ray.inference.pooled.refinement import FEW_DRAWS, TOLERABLE, Refined
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
 
@@ -26,8 +26,6 @@ _PATTERN = 0.97
 _UNINFORMED, _UNMOVED, _MARKS = 0.85, 0.13, np.linspace(0.1, 0.9, 9)
 # Beyond this score lies 0.1% of a prior.
 _TAIL = 3.1
-# With fewer distinct draws, a 5% point rests on less than two.
-_FEW_DRAWS = 40
 # The record of forecasts and changes counts this much less with each window: about 20 windows
 # count.
 _FADING = 0.95
@@ -110,7 +108,7 @@ def about_convergence(refined: Refined) -> Iterator[Notice]:
     elif posterior.error > TOLERABLE:
         finding = "The model is too curved, or too rough, for the runs that were made"
         cure = "Raise `members` under [method], or narrow the priors"
-    elif posterior.distinct < _FEW_DRAWS:
+    elif posterior.distinct < FEW_DRAWS:
         finding = "The sampler did not mix"
     else:
         return

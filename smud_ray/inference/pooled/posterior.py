@@ -82,7 +82,7 @@ class Posterior:
 def sample(solution: Solution, count: int, work: Work) -> Posterior:
     """On the emulator."""
     fit, emulator, laplace = solution.fit, solution.emulator, solution.laplace
-    likelihoods, reference = _reference(solution, work)
+    likelihoods, reference = _reference(solution, count, work)
     points, case, _ = reference.points(work.rng.standard_normal((_PILOT, len(fit.peak) + 2)))
     dates = reference.cases.dates[case]
     points = _pulled_inside(points, case, reference, solution)
@@ -134,7 +134,7 @@ def _error(solution: Solution, draws: Draws) -> float:
 def sample_on_model(solution: Solution, count: int, moves: int, work: Work) -> Posterior:
     """With a run for every proposal, from the prior on."""
     fit, laplace = solution.fit, solution.laplace
-    likelihoods, reference = _reference(solution, work)
+    likelihoods, reference = _reference(solution, count, work)
     reference = reference.over_prior(laplace)
 
     def misfit(likelihood: Likelihood, points: Floats, dates: Floats, variance: Floats) -> Floats:
@@ -219,14 +219,14 @@ def peak_of(solution: Solution, posterior: Posterior, work: Work) -> Floats:
     return np.asarray(point)
 
 
-def _reference(solution: Solution, work: Work) -> tuple[list[Likelihood], Reference]:
+def _reference(solution: Solution, count: int, work: Work) -> tuple[list[Likelihood], Reference]:
     fit, learned = solution.fit, solution.learned
     likelihoods = [solution.laplace.likelihood]
     if len(learned.alternatives) > 1:
         likelihoods = [work.objective(fit, each) for each in learned.alternatives]
     consistent = work.settings.update == "data_consistent"
     reference = Reference.of(
-        solution.mixture, likelihoods, learned.spare, work.rng, consistent=consistent
+        solution.mixture, likelihoods, learned.spare, work.rng, consistent=consistent, draws=count
     )
     return likelihoods, reference.within(solution.laplace.prior)
 

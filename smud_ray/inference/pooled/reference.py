@@ -21,7 +21,7 @@ from smud_ray.inference.summaries import resample
 
 # Cases where the jumps or the date are uncertain, and where only the noise is. Each stands for an
 # equal share of the reference, so a probability is resolved to that.
-_CASES, _NOISE_CASES = 64, 16
+_CASES, _NOISE_CASES, _DRAWS_A_CASE = 64, 16, 10
 # Cases are picked by this power of their weight, since the model's curvature will reweigh them.
 _FLATTENING = 0.5
 # For a curved model, this share of the reference is so many times as wide (Hesterberg, 1995).
@@ -30,7 +30,7 @@ _WIDE_SHARE, _WIDER = 0.3, 2.0
 _CUT = -0.5
 # Gauss-Newton on the emulator: its steps, the dampings that each tries (the last stays put), its
 # differences in deviations, and how far beyond a bound, in prior deviations, costs a misfit of 1.
-_STEPS, _DAMPINGS, _DIFFERENCE, _BEYOND = 4, np.array([0, 0.3, 3, 30, np.inf]), 0.01, 0.03
+_STEPS, _DAMPINGS, _DIFFERENCE, _BEYOND = 3, np.array([0, 1, 15, np.inf]), 0.01, 0.03
 _PROBES = 400
 
 # The whitened residuals (k, j) of points (k, d), each in its case (k,).
@@ -61,6 +61,7 @@ class Reference:
         rng: np.random.Generator,
         *,
         consistent: bool,
+        draws: int,
     ) -> Self:
         """
         Args:
@@ -70,10 +71,11 @@ class Reference:
         prior, linear = mixture.laplace.prior, mixture.laplace.linear
         unknown = likelihoods[0].unknown_scale
         count = _NOISE_CASES if unknown or len(likelihoods) > 1 else 1
-        count = _CASES if mixture.weights.max() < 0.999 else count
+        uncertain = mixture.weights.max() < 0.999
+        count = min(_CASES, draws // _DRAWS_A_CASE) if uncertain else count
         picked = (
             resample(mixture.weights**_FLATTENING, count, rng)
-            if count == _CASES
+            if uncertain
             else np.full(count, mixture.best)
         )
         log_mass = (1 - _FLATTENING) * np.log(mixture.weights[picked]) - mixture.log_feasible[

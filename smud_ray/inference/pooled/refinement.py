@@ -22,6 +22,8 @@ EMULATOR = "runs that would have made the emulator surer"
 _DRAWS, _MOST_DRAWS, _ROUGH_DRAWS, _CANDIDATES = 1000, 20_000, 300, 150
 # Beyond this many runs the Gaussian process takes most of a window's time, and gets half the draws.
 _HEAVY_RUNS = 60
+# With fewer distinct draws, a 5% point rests on less than two. So many times more are then drawn.
+FEW_DRAWS, _RETRY = 40, 4
 _ROUNDS = 6
 # While runs are being added anyway, the peak is not sought on the model unless the emulator's error
 # there is this many times the allowed one.
@@ -88,6 +90,8 @@ def refine(solution: Solution, work: Work) -> Refined:
         return exact
     if enough < count:
         posterior = sample(solution, count, work)
+    if 0 < posterior.distinct < FEW_DRAWS:
+        posterior = sample(solution, _RETRY * count, work)
     return Refined(solution, posterior, peak_of(solution, posterior, work))
 
 
