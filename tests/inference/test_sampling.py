@@ -52,6 +52,18 @@ def test_that_a_truncated_gaussian_is_sampled(edge):
     assert_quantiles(found.points[:, 1], found.weights, stats.norm())
 
 
+def test_that_a_box_in_forty_dimensions_is_filled_from_the_few_draws_inside():
+    rng, edge = np.random.default_rng(0), np.sqrt(3)
+
+    def log_ratio(x):
+        return np.where(np.abs(x).max(axis=1) < edge, (x**2).sum(axis=1) / 2, -np.inf)
+
+    found = temper(log_ratio, even_normal(1000, 40, rng), CrankNicolson(12), rng)
+    ends = np.quantile(found.points, SHARES[::2], 0, weights=found.weights, method="inverted_cdf")
+    assert np.abs(ends).mean() == pytest.approx(0.9 * edge, rel=0.08)
+    assert np.abs(ends).min() > 0.7 * edge
+
+
 def test_that_two_peaks_keep_their_shares():
     left, right = stats.norm(-1.5, 0.05), stats.norm(1.0, 0.1)
 

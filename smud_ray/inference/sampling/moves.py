@@ -24,6 +24,8 @@ _ACCEPTANCE = 0.234
 _STEP_RANGE = 10.0
 # Before the last exponent, this many times fewer moves are made: later stages move them again.
 _ON_THE_WAY = 3
+# Where few particles survive, at most this many times as many moves are made.
+_MOST_FURTHER = 25.0
 
 
 @dataclass(frozen=True)
@@ -41,37 +43,35 @@ class CrankNicolson:
     Attributes:
         most: Moves at the exponent 1.
         correlation: Between the particles before and after, at which it stops.
-        root: C^½ of the call before.
+        gaussian: m and C^½ of the call before.
     """
 
     most: int
     correlation: float = 0.5
     step: float = 1.0
-    root: Floats | None = None
+    gaussian: tuple[Floats, Floats] | None = None
 
     def __call__(
         self, particles: Particles, log_ratio: LogDensity, exponent: float, rng: np.random.Generator
     ) -> Particles:
         points, ratios = particles.points.copy(), particles.log_ratios.copy()
         count, size = points.shape
-        mean, frame = points.mean(axis=0), np.eye(size) if self.root is None else self.root
-        cov = np.atleast_2d(np.cov(np.linalg.solve(frame, (points - mean).T)))
-        # Shrunk towards its diagonal, since resampled particles are fewer than they look. That is
-        # done in the axes of the stage before, or it would fill in a narrow ridge that lies askew.
-        shrink = min(1.0, 2 * size / count)
-        cov = (1 - shrink) * cov + np.diag(shrink * np.diag(cov) + 1e-24)
-        root = self.root = frame @ np.linalg.cholesky(cov)
+        ancestors = len(np.unique(points[:, 0]))
+        mean, root = self.gaussian = self._gaussian(points, ancestors)
         white = np.linalg.solve(root, (points - mean).T).T
         first = white.copy()
-        # The error that is left goes as correlation² / ancestors. Usually half are distinct.
-        wanted = self.correlation * min(1.0, np.sqrt(2 * len(np.unique(points[:, 0])) / count))
+        # Half the particles are usually distinct. The error that the moves leave goes as
+        # correlation² / ancestors, so fewer ancestors must be forgotten better, in more moves.
+        scarcity = max(count / (2 * ancestors), 1.0)
+        wanted = self.correlation / np.sqrt(scarcity)
+        most = self.most * min(scarcity, _MOST_FURTHER) / (1 if exponent == 1 else _ON_THE_WAY)
 
         def excess(points: Floats, white: Floats, ratios: Floats) -> Floats:
             """The log of the target over N(m, C)."""
             return np.asarray(exponent * ratios + ((white**2).sum(1) - (points**2).sum(1)) / 2)
 
         now = excess(points, white, ratios)
-        for _ in range(self.most if exponent == 1 else -(-self.most // _ON_THE_WAY)):
+        for _ in range(int(np.ceil(most))):
             steps = np.minimum(self.step * _STEP_RANGE ** rng.uniform(-0.5, 0.5, (count, 1)), 1)
             moved = np.sqrt(1 - steps**2) * white + steps * rng.standard_normal(white.shape)
             proposed = mean + moved @ root.T
@@ -84,3 +84,17 @@ class CrankNicolson:
             if np.mean(first * white) < wanted * np.mean(first**2):
                 break
         return Particles(points, ratios)
+
+    def _gaussian(self, points: Floats, ancestors: int) -> tuple[Floats, Floats]:
+        """m and C^½. The Gaussian before, at first N(0, I), counts as 2d further particles.
+
+        So C has full rank however few survive, and a narrow ridge that lies askew stays narrow.
+        """
+        size = points.shape[1]
+        centre, frame = self.gaussian or (np.zeros(size), np.eye(size))
+        white, share = (
+            np.linalg.solve(frame, (points - centre).T),
+            ancestors / (ancestors + 2 * size),
+        )
+        cov = share * np.atleast_2d(np.cov(white)) + (1 - share) * np.eye(size)
+        return centre + share * frame @ white.mean(axis=1), frame @ np.linalg.cholesky(cov)
