@@ -1,9 +1,11 @@
 """What a run found, in plain sentences and one table."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from smud_ray.arrays import Bools
 from smud_ray.inference.summaries import effective_size
@@ -19,6 +21,8 @@ _CONFOUNDED = 0.9
 # Forecasts that hold less than these shares of the readings are a concern, and a grave one. A share
 # counts only if it is also two standard errors short of 90%, with each window as one reading.
 _TOO_FEW, _FAR_TOO_FEW = 0.7, 0.5
+# Of the data's variance. Where σ is stated, the warning `unreachable` uses the same share.
+_POOR_FIT = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,18 @@ def verdict(view: View) -> Verdict:
     if len(hits) and hits.mean() < min(_TOO_FEW, 0.9 - 2 * np.sqrt(0.9 * 0.1 / windows)):
         words = f"only {hits.mean():.0%} of all readings fell inside their 90% forecast"
         concerns.append(Concern(words, grave=windows > 1 and bool(hits.mean() < _FAR_TOO_FEW)))
+    # Noise that is learned can take up all that the model misses, and its forecasts then hold.
+    patterned = any(each["kind"] == "correlated_residuals" for each in view.summary["warnings"])
+    if patterned and view.revised and _explained(view) < _POOR_FIT:
+        concerns.append(Concern("the fitted curve misses most of the pattern in the data", True))
     return Verdict.of(view.summary, concerns)
+
+
+def _explained(view: View) -> float:
+    """The share of its variance that the fit explains, for the median series."""
+    value, channel = view.readings["value"], view.readings["channel"]
+    data = pd.DataFrame({"value": value, "square": (value - view.fitted) ** 2}).groupby(channel)
+    return float((1 - data["square"].mean() / data["value"].var(ddof=0)).median())
 
 
 def forecast_record(view: View) -> str:
@@ -80,7 +95,10 @@ def forecast_record(view: View) -> str:
 def paragraphs(view: View, level: Level) -> list[str]:
     """The values now, how sure they are, what changed, and what the noise is like."""
     failed = view.summary["failed_runs"]
-    parts: list[Iterable[str]] = [[f"{counted(failed, 'model run')} failed."] * bool(failed)]
+    parts: list[Iterable[str]] = [
+        [forecast_record(view)] * (level != "sound"),  # Otherwise it is part of the verdict.
+        [f"{counted(failed, 'model run')} failed."] * bool(failed),
+    ]
     if level != "none":
         trusted = level != "unsound"
         certainty = _certainty(view) if trusted else []
@@ -155,7 +173,8 @@ def _values(view: View) -> Iterator[str]:
 
 def _value(view: View, name: str) -> str:
     point, low, high = interval(view.windows[-1]["parameters"][name])
-    return f"{name} is {point} {view.units.get(name, '')}".rstrip() + f" (90%: {low} to {high})"
+    unit = re.sub("^1/", "per ", view.units.get(name, ""))
+    return f"{name} is {point} {unit}".rstrip() + f" (90%: {low} to {high})"
 
 
 def _widths(view: View) -> dict[str, float]:

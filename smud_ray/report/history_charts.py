@@ -92,7 +92,12 @@ def _history(view: View, name: str, marks: list[Mark], height: int) -> Panel:
         marks = [*marks, Line(steps, true, chart.TRUTH, "truth")]
     shown = [mark.y for mark in marks if isinstance(mark, Line)]
     shown += [edge for mark in marks if isinstance(mark, Area) for edge in (mark.low, mark.high)]
-    y = spanning(view.units.get(name, ""), *shown, log=view.logarithmic(name))
+    # A band of one width would fill its panel.
+    flat = all(np.ptp(each) == 0 for each in shown if np.isfinite(each).all())
+    y = spanning(
+        view.units.get(name, ""), *shown, log=view.logarithmic(name), pad=0.4 if flat else 0.06
+    )
+    height = min(height, 110) if flat and not view.summary["changes"] else height
     return Panel(name, view.time_axis, y, [*marks, *_changes(view, name, y)], height)
 
 

@@ -61,6 +61,11 @@ def test_that_a_failed_fit_opens_with_its_verdict_and_its_warnings(tmp_path, cap
     assert "have narrowed the" not in text
 
 
+def test_that_learned_noise_does_not_excuse_a_fit_which_misses_the_pattern(tmp_path):
+    waves = 5 + 2 * np.sin(np.arange(120) / 8) + np.random.default_rng(1).normal(0, 0.05, 120)
+    assert "Do not rely" in said(level(waves, window=60, sigma="estimate"), tmp_path)
+
+
 def test_that_missed_forecasts_count_where_the_method_raises_no_warning(tmp_path):
     result = runs.linear(windows=8, sigma=0.03, method=runs.WINDOWED | {"eps_pred": 1e9})
     assert "forecast_misses" not in [each["kind"] for each in result.to_dict()["warnings"]]
