@@ -12,6 +12,7 @@ import pandas as pd
 
 from smud_ray.errors import InputError
 from smud_ray.inference.summaries import resample
+from smud_ray.inference_data import inference_data
 from smud_ray.report import density_charts, fit_charts, forecast_charts, history_charts
 from smud_ray.report.chart import Chart
 from smud_ray.report.view import Truth, View
@@ -69,6 +70,12 @@ class Result:
         members, rng = self.members(window), np.random.default_rng(seed)
         weights = members.pop(spare("weight", self._view.names)).to_numpy()
         return members.iloc[rng.permutation(resample(weights, count, rng))].reset_index(drop=True)
+
+    def to_arviz(self, count: int = 1000, window: int | None = None, seed: int = 0) -> Any:
+        """`draws` as one chain, with the data up to that window. It needs the extra `arviz`."""
+        view, draws = self._view, self.draws(count, window, seed)
+        data = pd.concat(view.table("data", i + 1).to_pandas() for i in range(view.number(window)))
+        return inference_data(draws, data, view.manifest["study"]["parameters"])
 
     def plot_hindsight(self, names: Names = None, *, truth: Truth | None = None) -> "Figure":
         """Each parameter's history as all the data tell it, with its 90% interval and changes."""

@@ -10,6 +10,32 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 
+# A direction this much shorter than the longest is rounding: the draws do not span it.
+_FLAT = 1e-10
+
+
+def with_covariance(values: Floats, outputs: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Equally likely draws (k, p) and (k, n), moved so that the values have the covariance `cov`.
+
+    This is a control variate. The outputs follow their regression on the values, so only what is
+    not linear in them keeps the sampling error of few draws. With fewer than two draws for each
+    parameter, the regression would take that part for linear too, so nothing is moved.
+
+    >>> values = np.array([[-1.0], [1.0]])
+    >>> with_covariance(values, 3 * values, np.array([[4.0]]))[1].round(9).ravel()
+    array([-6.,  6.])
+    """
+    if len(values) < 2 * values.shape[1]:
+        return values, outputs
+    centred = values - values.mean(axis=0)
+    basis, lengths, axes = np.linalg.svd(centred / np.sqrt(len(values)), full_matrices=False)
+    spanned = lengths > _FLAT * lengths[0]
+    basis, lengths, axes = basis[:, spanned], lengths[spanned], axes[spanned]
+    # The wanted covariance, in coordinates where that of the draws is the identity.
+    scales, turns = np.linalg.eigh(axes @ cov @ axes.T / np.outer(lengths, lengths))
+    moves = basis @ (turns * (np.sqrt(scales.clip(0)) - 1)) @ turns.T
+    return values + moves @ (basis.T @ values), outputs + moves @ (basis.T @ outputs)
+
 
 def variance_removed(values: Floats, outputs: Floats, noise: Floats, weights: Floats) -> Floats:
     """(n,) that share for each reading, averaged over the parameters.

@@ -11,7 +11,7 @@ from smud_ray.arrays import Bools
 from smud_ray.inference.summaries import effective_size
 from smud_ray.report import noise
 from smud_ray.report.density_charts import correlations
-from smud_ray.report.text import counted, interval, listed, within
+from smud_ray.report.text import counted, interval, listed, percent, within
 from smud_ray.report.verdict import LASTING, Concern, Level, Verdict, gravest_first, stopped_in
 from smud_ray.report.view import View
 
@@ -49,7 +49,7 @@ def rows(view: View) -> Iterator[Row]:
             point,
             within(estimate["mean"], estimate),
             f"{low} to {high}",
-            _percent(widths[name]),
+            percent(widths[name]),
             within(true[name], estimate) if name in true else "",
             name in true and _holds(estimate, true[name]),
         )
@@ -192,7 +192,7 @@ def _certainty(view: View) -> Iterator[str]:
     vague = [name for name, share in widths.items() if share > _UNINFORMED]
     known = {name: share for name, share in widths.items() if name not in vague}
     if known:
-        ends = dict.fromkeys(map(_percent, (min(known.values()), max(known.values()))))
+        ends = dict.fromkeys(map(percent, (min(known.values()), max(known.values()))))
         one = len(known) == 1
         which = f"interval{'s' * (not one)}" + f" of {listed(list(known))}" * (one or bool(vague))
         extent = ("between " * (len(ends) > 1)) + " and ".join(ends)
@@ -252,7 +252,3 @@ def _hits(view: View) -> tuple[Bools, int]:
 
 def _holds(estimate: dict[str, float], value: float) -> bool:
     return estimate["low"] <= value <= estimate["high"]
-
-
-def _percent(share: float) -> str:
-    return "under 0.1%" if share < 0.001 else f"{share:.1%}" if share < 0.0995 else f"{share:.0%}"

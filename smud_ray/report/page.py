@@ -23,6 +23,7 @@ from smud_ray.report import (
     history_charts,
     series,
 )
+from smud_ray.report.advice import best_readings
 from smud_ray.report.chart import Chart
 from smud_ray.report.svg import chart_html
 from smud_ray.report.text import counted, printable
@@ -78,6 +79,7 @@ def page(view: View, *, live: bool = False) -> bytes:
         reload=_RELOAD_SECONDS,
         scope=findings.scope(view),
         sections=_sections(view) if view.windows else {},
+        advice=best_readings(view),
         images={title: _image(figure) for title, figure in figures.items()},
         undrawn=max(len(view.names) - _PARAMETERS_DRAWN, 0),
         cost=_cost(view),

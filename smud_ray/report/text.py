@@ -32,6 +32,10 @@ def listed(words: Sequence[str], most: int = 6, glue: str = " and ") -> str:
     return glue.join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def percent(share: float) -> str:
+    return "under 0.1%" if share < 0.001 else f"{share:.1%}" if share < 0.0995 else f"{share:.0%}"
+
+
 def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 

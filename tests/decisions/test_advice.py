@@ -1,3 +1,4 @@
+import re
 import shutil
 from io import StringIO
 
@@ -38,6 +39,25 @@ def test_that_gains_match_the_closed_form(run, exact_gains, capsys, options, cho
     assert list(table) == ["time", "output", "column", "gain"]
     assert table["gain"].is_monotonic_decreasing
     assert in_order(table) == pytest.approx(exact_gains(range(9, 15), chosen), rel=0.01)
+
+
+def test_that_gains_stay_exact_where_many_readings_leave_room_for_few_draws(run, exact_gains):
+    times = np.linspace(9, 14, 10_000)
+    with smud.Estimator(run.parent / "study.toml", out=run, address="inline") as estimator:
+        found = in_order(estimator.advise(times, "wave[0]"))
+    exact = exact_gains(times, [1])
+    assert found == pytest.approx(exact, abs=0.01 * exact.max())
+
+
+def test_that_the_report_names_the_best_readings(run, capsys, tmp_path):
+    table = advise(capsys, run, "--for", "inflow")
+    page = smud.open_run(run).write_report(tmp_path).read_text(encoding="utf-8")
+    section = page.partition('<section id="advice">')[2].partition("</section>")[0]
+    assert "the variance of inflow." in section
+    named = re.findall(r">time (\d+)</th><td.*?>(\w+)</td><td>(\d+)%", section)
+    assert named == [
+        (f"{row.time:g}", row.column, f"{100 * row.gain:.0f}") for row in table[:5].itertuples()
+    ]
 
 
 def test_that_windowed_advises_from_its_members(tank, capsys):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.advice import variance_removed
+from smud_ray.inference.advice import variance_removed, with_covariance
 from smud_ray.inference.contract import Band
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.noise.likelihood import Likelihood
@@ -41,6 +41,7 @@ class Prediction:
         record: The last `seen` readings before the packet, then its own, with no values.
         outputs: (k, n) for all of those.
         steady: (n,) where a walk goes on, the mean outputs if it did not.
+        population: More draws of the values, where only few of them could be given outputs.
     """
 
     values: Floats
@@ -49,6 +50,7 @@ class Prediction:
     outputs: Floats
     noise: Noise
     steady: Floats | None = None
+    population: Floats | None = None
 
     @property
     def ahead(self) -> Floats:
@@ -126,6 +128,14 @@ def from_posterior(fit: Fit, draws: Draws, work: Work) -> Prediction:
 
 def checked(fit: Fit, draws: Draws, work: Work, held: Mapping[int, float]) -> Prediction:
     """The same, but from runs of the model where the emulator does not hold that far ahead."""
+    found = _emulated_or_run(fit, draws, work, held)
+    if len(found.values) >= len(draws):
+        return found
+    draws = _extended(fit, draws, len(draws) // 2 * 2, work)
+    return replace(found, population=_values(fit, draws.points, draws.dates, work))
+
+
+def _emulated_or_run(fit: Fit, draws: Draws, work: Work, held: Mapping[int, float]) -> Prediction:
     count = _count(len(readings := _readings(fit)))
     draws = _extended(fit, draws, count, work)
     found = from_posterior(fit, draws, work)
@@ -238,6 +248,9 @@ def gains(prediction: Prediction, parameters: Ints, work: Work) -> Floats:
         # The series are independent, so one row can hold an innovation of each.
         innovations = 1.0 * (instant == np.unique(instant[past])[:, None])
         noise[rows] -= (process.colour(innovations) ** 2).sum(axis=0)
-    values = work.prior.to_standard(prediction.values)[:, parameters]
+    values, outputs = work.prior.to_standard(prediction.values), outputs[:, seen:]
+    if prediction.population is not None:
+        cov = np.cov(work.prior.to_standard(prediction.population), rowvar=False, ddof=0)
+        values, outputs = with_covariance(values, outputs, np.atleast_2d(cov))
     weights = np.full(len(values), 1 / len(values))
-    return variance_removed(values, outputs[:, seen:], noise[seen:], weights)
+    return variance_removed(values[:, parameters], outputs, noise[seen:], weights)
