@@ -235,6 +235,9 @@ def advise(
         list[str] | None,
         typer.Option("--for", metavar="NAME", help="A parameter to narrow; all unless given."),
     ] = None,
+    pick: Annotated[
+        int | None, typer.Option(metavar="N", help="Choose N readings to be taken together.")
+    ] = None,
     step: Spacing = None,
     address: Address = None,
     forcing: OtherForcing = None,
@@ -243,7 +246,8 @@ def advise(
     from smud_ray.forecasting import Horizon
     from smud_ray.store.files import files_at
 
-    _print_csv(Horizon.of_folder(files_at(folder), until, step, address, forcing).advise(names))
+    horizon = Horizon.of_folder(files_at(folder), until, step, address, forcing)
+    _print_csv(horizon.advise(names, pick))
 
 
 @app.command()

@@ -114,18 +114,21 @@ class Estimator:
         times: Iterable[Any],
         names: str | Iterable[str] | None = None,
         forcing: Source | None = None,
+        pick: int | None = None,
     ) -> pd.DataFrame:
         """Rank the readings that could be taken at later model times or dates.
 
         Args:
             names: The parameters to narrow, or all of them.
             forcing: Other forcing for the times to come.
+            pick: Give only so many readings, chosen to be taken together. Each `gain` is then
+                what that reading adds to those above it.
 
         Returns:
             A row for each time and column, best first: `time`, `output`, `column`, and `gain`,
             the share of the parameters' variance that this one reading would remove.
         """
-        return self._horizon(times, forcing).advise(names)
+        return self._horizon(times, forcing).advise(names, pick)
 
     def _horizon(self, times: Iterable[Any], forcing: Source | None) -> Horizon:
         run = self._open()

@@ -16,6 +16,7 @@ from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, RunError, TooManyFailures
 from smud_ray.feed import Feed
 from smud_ray.forward.setup import Setup
+from smud_ray.inference.contract import Aim
 from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.host import Host
@@ -39,6 +40,8 @@ Source = pd.DataFrame | str | os.PathLike[str]
 
 _MOST_ROWS = 5_000_000
 _RECENT_WINDOWS = 20
+# The readings that the report names, unless the user picks another number.
+_REPORTED = 5
 
 
 def model_times(times: Iterable[Any] | Any, clock: Clock, after: float) -> Floats:
@@ -119,18 +122,25 @@ class Horizon:
         sensors = any(channel.sensor is not None for channel in self.channels)
         return table if sensors else table.drop(columns="column")
 
-    def advise(self, names: str | Iterable[str] | None = None) -> pd.DataFrame:
+    def advise(
+        self, names: str | Iterable[str] | None = None, pick: int | None = None
+    ) -> pd.DataFrame:
         """The same rows, best first, with the share of these parameters' variance that each would
-        remove. The best are left in the run folder for its report.
+        remove. With `pick`, so many that work best together. Such a set is kept for the report.
         """
+        if pick is not None and (not isinstance(pick, int | np.integer) or pick < 1):
+            raise InputError(f"Cannot pick {pick!r} readings. Give a whole number, 1 or more.")
         prior = self.setup.prior
-        chosen = positions(names, prior, self.setup.study._constants)
-        table = self._rows().assign(gain=self._ask("advise", chosen))
-        table = table.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
+        aim = Aim(positions(names, prior, self.setup.study._constants), pick or _REPORTED)
+        rows, gains = self._rows(), self._ask("advise", aim)
+        together = rows.take(gains.chosen).assign(gain=gains.added).reset_index(drop=True)
         if self.position.windows and self.own_forcing:
-            named = [prior.names[i] for i in chosen]
-            write_advice(self.files, Advice(self.position.windows, named, table))
-        return table
+            named = [prior.names[i] for i in aim.parameters]
+            write_advice(self.files, Advice(self.position.windows, named, together))
+        if pick:
+            return together
+        ranked = rows.assign(gain=gains.alone)
+        return ranked.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
     @cached_property
     def _packet(self) -> Packet:

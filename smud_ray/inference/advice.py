@@ -1,14 +1,19 @@
-"""How much one more reading would narrow the parameters.
+"""How much further readings would narrow the parameters.
 
 If a parameter λ and an output f are jointly Gaussian, a reading of f with noise of variance σ²
 removes the share cov(λ, f)² / (var λ · (var f + σ²)) of λ's variance, whatever value it shows.
 Otherwise that is the share which the best linear update removes, and a lower bound on the expected
 share.
+
+A set of readings is chosen greedily. After each choice, the draws are narrowed as that reading
+would narrow them, by the update of an ensemble square-root filter. So the next choice is the one
+that adds the most to those before it.
 """
 
 import numpy as np
 
 from smud_ray.arrays import Floats
+from smud_ray.inference.contract import Gains
 
 # A direction this much shorter than the longest is rounding: the draws do not span it.
 _FLAT = 1e-10
@@ -37,19 +42,39 @@ def with_covariance(values: Floats, outputs: Floats, cov: Floats) -> tuple[Float
     return values + moves @ (basis.T @ values), outputs + moves @ (basis.T @ outputs)
 
 
-def variance_removed(values: Floats, outputs: Floats, noise: Floats, weights: Floats) -> Floats:
-    """(n,) that share for each reading, averaged over the parameters.
+def variance_removed(
+    values: Floats, outputs: Floats, noise: Floats, weights: Floats, count: int
+) -> Gains:
+    """The shares, averaged over the parameters, with a set of at most `count` readings.
 
     Args:
         values, outputs: (k, p) and (k, n), joint draws with `weights` (k,) that sum to 1.
         noise: (n,) the variance of each reading's noise.
 
     >>> draws = np.array([[-1.0], [1.0]])
-    >>> variance_removed(draws, draws * [0, 1, 3], np.ones(3), np.full(2, 0.5))
-    array([0. , 0.5, 0.9])
+    >>> found = variance_removed(draws, draws * [0, 1, 3], np.ones(3), np.full(2, 0.5), 2)
+    >>> found.alone.round(9), found.chosen, found.added.sum().round(3)  # 1 - 1 / (1 + 9 + 1)
+    (array([0. , 0.5, 0.9]), array([2, 1]), np.float64(0.909))
     """
-    values, outputs = values - weights @ values, outputs - weights @ outputs
-    cov = (values.T * weights) @ outputs
-    variances = np.outer(weights @ values**2, weights @ outputs**2 + noise)
-    shares = np.divide(cov**2, variances, out=np.zeros_like(cov), where=variances > 0)
-    return np.asarray(shares.mean(axis=0))
+    root = np.sqrt(weights)[:, None]
+    values, outputs = root * (values - weights @ values), root * (outputs - weights @ outputs)
+    before = (values**2).sum(axis=0)
+
+    def shares() -> Floats:
+        cov, variances = values.T @ outputs, np.outer(before, (outputs**2).sum(axis=0) + noise)
+        found = np.divide(cov**2, variances, out=np.zeros_like(cov), where=variances > 0)
+        return np.asarray(found.mean(axis=0))
+
+    alone = left = shares()
+    chosen, added = np.zeros(size := min(count, len(noise)), np.intp), np.zeros(size)
+    for i in range(size):
+        chosen[i], added[i] = (best := left.argmax()), left.max()
+        if added[i] > 0:
+            reading = outputs[:, best].copy()
+            total = reading @ reading + noise[best]
+            step = reading / (total + np.sqrt(total * noise[best]))
+            values -= np.outer(step, reading @ values)
+            outputs -= np.outer(step, reading @ outputs)
+        left = shares()
+        left[chosen[: i + 1]] = -1
+    return Gains(alone, chosen, added)

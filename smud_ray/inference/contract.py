@@ -16,6 +16,29 @@ INTERVAL = (0.05, 0.95)
 
 
 @dataclass(frozen=True)
+class Aim:
+    """Advice is wanted on narrowing the `parameters`, by position, with `count` readings."""
+
+    parameters: Ints
+    count: int
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Shares of the parameters' present variance that coming readings would remove.
+
+    Attributes:
+        alone: (n,) by each reading, if it were the only one.
+        chosen: (m,) a set of readings that work well together, in the order of their choice.
+        added: (m,) by each of those, after the ones before it.
+    """
+
+    alone: Floats
+    chosen: Ints
+    added: Floats
+
+
+@dataclass(frozen=True)
 class Traits:
     """What a method may know of the model and its outputs.
 
@@ -281,9 +304,9 @@ class Method(Protocol[State]):
         packet: Packet,
         engine: Engine,
         rng: np.random.Generator,
-        parameters: Ints,
-    ) -> Floats:
-        """(n,) the share of these parameters' variance that each such reading would remove."""
+        aim: Aim,
+    ) -> Gains:
+        """How much each reading of such a packet would narrow the parameters."""
 
     def cost(self, packets: int) -> tuple[float, float]:
         """The fewest and most member-windows to expect over that many windows if nothing shifts."""

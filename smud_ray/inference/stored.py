@@ -11,9 +11,19 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from smud_ray.arrays import Bools, Floats, Ints
+from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import RunError
-from smud_ray.inference.contract import Band, Engine, Notice, Paths, Runs, States, Update
+from smud_ray.inference.contract import (
+    Aim,
+    Band,
+    Engine,
+    Gains,
+    Notice,
+    Paths,
+    Runs,
+    States,
+    Update,
+)
 from smud_ray.inference.emulator.stored import Interpolant, evenly
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.record import join
@@ -131,10 +141,10 @@ class Stored:
         packet: Packet,
         engine: Engine,
         rng: np.random.Generator,
-        parameters: Ints,
-    ) -> Floats:
+        aim: Aim,
+    ) -> Gains:
         method, free, _ = self._over(state, packet, engine)
-        return method.advise(state.inner if state else None, packet, free, rng, parameters)
+        return method.advise(state.inner if state else None, packet, free, rng, aim)
 
     def cost(self, packets: int) -> tuple[float, float]:
         """Stored runs are only read."""

@@ -6,15 +6,14 @@ from smud_ray.report.text import listed, percent
 from smud_ray.report.view import View
 from smud_ray.store.advice import read_advice
 
-_SHOWN = 5
-
 
 @dataclass(frozen=True)
 class BestReadings:
     """
     Attributes:
         aim: The variance that the readings are to lessen, in words.
-        rows: For each reading: when, which series, and the share of that variance it would remove.
+        rows: For each reading: when, which series, and the share of that variance that it would
+            remove together with those above it.
     """
 
     aim: str
@@ -29,9 +28,9 @@ def best_readings(view: View) -> BestReadings | None:
     if len(advice.parameters) > 1:
         aim = "the parameters' variance" if advice.parameters == view.names else aim
         aim += ", on average"
-    best = advice.table.head(_SHOWN)
+    best, gains = advice.table, advice.table["gain"].cumsum()
     rows = [
         (view.times.when(time), f"column {column}" if column.isdigit() else column, percent(gain))
-        for time, column, gain in zip(best["time"], best["column"], best["gain"], strict=True)
+        for time, column, gain in zip(best["time"], best["column"], gains, strict=True)
     ]
     return BestReadings(aim, rows)

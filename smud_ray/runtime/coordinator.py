@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
-from smud_ray.arrays import Floats, Ints
+from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
-from smud_ray.inference.contract import Band, Method, Paths, Traits, Update
+from smud_ray.inference.contract import Aim, Band, Gains, Method, Paths, Traits, Update
 from smud_ray.inference.methods import build_method
 from smud_ray.runtime.checkpoint import Accounts, Checkpoint, restore, save
 from smud_ray.runtime.handover import Handover
@@ -108,8 +108,8 @@ class Coordinator:
     ) -> Band:
         return self._look_ahead(self.plan.method.forecast, packet, timeline, held)
 
-    def advise(self, packet: Packet, timeline: Timeline, parameters: Ints) -> Floats:
-        return self._look_ahead(self.plan.method.advise, packet, timeline, parameters)
+    def advise(self, packet: Packet, timeline: Timeline, aim: Aim) -> Gains:
+        return self._look_ahead(self.plan.method.advise, packet, timeline, aim)
 
     def simulate(self, values: Floats, packet: Packet, timeline: Timeline = _PLAIN) -> Floats:
         """Outputs (k, n) of given members from time 0; NaN for those that fail."""

@@ -12,7 +12,6 @@ from smud_ray.store.files import Files
 _log = logging.getLogger("smud_ray")
 
 ADVICE = "advice.json"
-_KEPT = 100
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,8 @@ class Advice:
     Attributes:
         window: The last one whose data it rests on.
         parameters: Those that the readings are to narrow.
-        table: Best first: `time`, perhaps `date`, `output`, `column` and `gain`.
+        table: Readings to take together: `time`, perhaps `date`, `output`, `column`, and the
+            `gain` that each adds to those above it.
     """
 
     window: int
@@ -31,7 +31,7 @@ class Advice:
 
 def write_advice(files: Files, advice: Advice) -> None:
     """It takes no lock. A folder that cannot be written costs only a warning."""
-    best = advice.table.head(_KEPT).to_dict("list")
+    best = advice.table.to_dict("list")
     content = {"window": advice.window, "parameters": advice.parameters, "table": best}
     try:
         with files.writing(ADVICE) as file:

@@ -70,10 +70,12 @@ def run(tank):
 
 @pytest.fixture(scope="session")
 def exact_gains():
-    def gains(times, chosen):
+    def gains(times, chosen, taken=()):
+        """What each reading adds to those `taken`, as a share of the variance before them."""
         seen, coming = slopes(range(1, 9)) / 0.5, slopes(times) / 0.5
         cov = np.linalg.inv(np.diag([4.0, 1, 1]) + seen.T @ seen)
-        after = [np.diag(np.linalg.inv(np.linalg.inv(cov) + np.outer(a, a))) for a in coming]
-        return (1 - after / np.diag(cov))[:, chosen].mean(axis=1)
+        known = np.linalg.inv(cov) + coming[list(taken)].T @ coming[list(taken)]
+        after = [np.diag(np.linalg.inv(known + np.outer(a, a))) for a in coming]
+        return ((np.diag(np.linalg.inv(known)) - after) / np.diag(cov))[:, chosen].mean(axis=1)
 
     return gains

@@ -49,14 +49,32 @@ def test_that_gains_stay_exact_where_many_readings_leave_room_for_few_draws(run,
     assert found == pytest.approx(exact, abs=0.01 * exact.max())
 
 
+def test_that_each_picked_reading_adds_the_most_to_those_before_it(run, exact_gains, capsys):
+    table, taken = advise(capsys, run, "--for", "wave", "--pick", 4), []
+    for row in table.itertuples():
+        exact = exact_gains(range(9, 15), [1, 2], taken)
+        exact[taken] = 0
+        taken.append(2 * int(row.time - 9) + (row.column == "lower"))
+        assert exact[taken[-1]] == exact.max() == pytest.approx(row.gain, rel=0.01)
+    assert len(set(taken)) == 4
+
+
+def test_that_no_more_can_be_picked_than_there_are_and_no_fewer_than_one(run, capsys):
+    assert len(advise(capsys, run, "--pick", 99).drop_duplicates(["time", "column"])) == 12
+    status, err = advise(capsys, run, "--pick", 0)
+    assert status == 2
+    assert "1 or more" in err
+
+
 def test_that_the_report_names_the_best_readings(run, capsys, tmp_path):
-    table = advise(capsys, run, "--for", "inflow")
+    table = advise(capsys, run, "--for", "inflow", "--pick", 3)
+    table["gain"] = table["gain"].cumsum()
     page = smud.open_run(run).write_report(tmp_path).read_text(encoding="utf-8")
     section = page.partition('<section id="advice">')[2].partition("</section>")[0]
     assert "the variance of inflow." in section
     named = re.findall(r">time (\d+)</th><td.*?>(\w+)</td><td>(\d+)%", section)
     assert named == [
-        (f"{row.time:g}", row.column, f"{100 * row.gain:.0f}") for row in table[:5].itertuples()
+        (f"{row.time:g}", row.column, f"{100 * row.gain:.0f}") for row in table.itertuples()
     ]
 
 
@@ -93,7 +111,8 @@ def test_that_correlated_noise_is_allowed_for():
 
 
 def test_that_the_best_are_kept_until_the_next_window(run, capsys):
-    table = advise(capsys, run, "--for", "wave")
+    table = advise(capsys, run, "--for", "wave", "--pick", 5)
+    advise(capsys, run, "--for", "wave")
     kept = read_advice(files_at(run), 2)
     assert kept.parameters == ["wave[0]", "wave[1]"]
     pd.testing.assert_frame_equal(kept.table, table)

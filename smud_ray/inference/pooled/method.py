@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.contract import Band, Engine, Traits, Update
+from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Update
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.pooled import prediction, search
 from smud_ray.inference.pooled.advance import advance, walking
@@ -78,10 +77,10 @@ class Pooled:
         packet: Packet,
         engine: Engine,
         rng: np.random.Generator,
-        parameters: Ints,
-    ) -> Floats:
+        aim: Aim,
+    ) -> Gains:
         work = self._unbounded(engine, rng)
-        return prediction.gains(self._predict(state, packet, work, {}), parameters, work)
+        return prediction.gains(self._predict(state, packet, work, {}), aim, work)
 
     def cost(self, packets: int) -> tuple[float, float]:
         size, gradual = len(self.prior), int(self.prior.gradual.sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.advice import variance_removed, with_covariance
-from smud_ray.inference.contract import Band
+from smud_ray.inference.contract import Aim, Band, Gains
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise
@@ -233,8 +233,8 @@ def _blank(fit: Fit, first: int) -> Record:
     return Record(readings[first:], record.kinds, record.used[first:])
 
 
-def gains(prediction: Prediction, parameters: Ints, work: Work) -> Floats:
-    """(n,) the share of these parameters' variance that each coming reading would remove.
+def gains(prediction: Prediction, aim: Aim, work: Work) -> Gains:
+    """How much the coming readings would narrow the parameters.
 
     Where the noise is correlated, only the news in a reading counts: what the latest residuals
     foretell is taken off both the outputs and the noise.
@@ -253,4 +253,4 @@ def gains(prediction: Prediction, parameters: Ints, work: Work) -> Floats:
         cov = np.cov(work.prior.to_standard(prediction.population), rowvar=False, ddof=0)
         values, outputs = with_covariance(values, outputs, np.atleast_2d(cov))
     weights = np.full(len(values), 1 / len(values))
-    return variance_removed(values[:, parameters], outputs, noise[seen:], weights)
+    return variance_removed(values[:, aim.parameters], outputs, noise[seen:], weights, aim.count)

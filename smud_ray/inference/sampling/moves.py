@@ -55,7 +55,7 @@ class CrankNicolson:
         self, particles: Particles, log_ratio: LogDensity, exponent: float, rng: np.random.Generator
     ) -> Particles:
         points, ratios = particles.points.copy(), particles.log_ratios.copy()
-        count, size = points.shape
+        count = len(points)
         ancestors = len(np.unique(points[:, 0]))
         mean, root = self.gaussian = self._gaussian(points, ancestors)
         white = np.linalg.solve(root, (points - mean).T).T

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.inference.advice import variance_removed
-from smud_ray.inference.contract import Band, Engine, Update
+from smud_ray.inference.contract import Aim, Band, Engine, Gains, Update
 from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.inference.windowed.outcome import Outcome, WindowedState
@@ -93,14 +92,14 @@ class Windowed:
         packet: Packet,
         engine: Engine,
         rng: np.random.Generator,
-        parameters: Ints,
-    ) -> Floats:
+        aim: Aim,
+    ) -> Gains:
         trial = Trial.run(self._current(state, engine, rng), packet, engine)
         members, weights = trial.survivors, trial.survivors.weights
-        values = self.prior.to_standard(members.values[weights > 0])[:, parameters]
+        values = self.prior.to_standard(members.values[weights > 0])[:, aim.parameters]
         outputs, weights = trial.runs.outputs[weights > 0], weights[weights > 0]
         noise = packet.readings.noise(weights @ outputs) ** 2
-        return variance_removed(values, outputs, noise, weights)
+        return variance_removed(values, outputs, noise, weights, aim.count)
 
     def cost(self, packets: int) -> tuple[float, float]:
         """Each window runs the members once, and those that Control 2 adds."""
