@@ -61,37 +61,45 @@ class Score(NamedTuple):
     setting: Setting
 
 
-@functools.cache
-def grid() -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's mean, 5% and 95% points (2, 3), and its deviation (2, 1), given all data."""
-    axes = np.linspace(1.45, 1.9, 301), np.linspace(0.33, 0.57, 301)  # 7 deviations each way
-    beta, gamma = (values.ravel() for values in np.meshgrid(*axes, indexing="ij"))
+class Posterior(NamedTuple):
+    """Each parameter's mean, 5% and 95% points (p, 3), and its deviation (p, 1), given all data."""
+
+    summary: np.ndarray
+    deviations: np.ndarray
+
+    def error(self, summary: object) -> float:
+        """The root mean square miss of another summary, in deviations. None is a failed run."""
+        if summary is None:
+            return np.inf
+        return float(np.sqrt((((summary - self.summary) / self.deviations) ** 2).mean()))
+
+
+def residuals(values: np.ndarray) -> np.ndarray:
+    """(k, 14) misses of the data in units of the noise, for (k, 2) values of beta and gamma."""
     counts = np.loadtxt(FOLDER / "flu.csv", delimiter=",", skiprows=1, usecols=1)
     advance = runpy.run_path(str(FOLDER / "model.py"))["advance"]
-    outputs = advance({"beta": beta, "gamma": gamma}, None, 0.0, np.arange(1.0, len(counts) + 1))[0]
-    density = np.exp(-0.5 * (((outputs["infected"] - counts) / SIGMA) ** 2).sum(axis=1))
+    params = dict(zip(("beta", "gamma"), values.T, strict=True))
+    outputs = advance(params, None, 0.0, np.arange(1.0, len(counts) + 1))[0]
+    return (outputs["infected"] - counts) / SIGMA
+
+
+@functools.cache
+def grid() -> Posterior:
+    axes = np.linspace(1.45, 1.9, 301), np.linspace(0.33, 0.57, 301)  # 7 deviations each way
+    beta, gamma = (values.ravel() for values in np.meshgrid(*axes, indexing="ij"))
+    density = np.exp(-0.5 * (residuals(np.column_stack([beta, gamma])) ** 2).sum(axis=1))
     density = density.reshape(301, 301) / density.sum()
     summary, deviations = [], []
     for axis, shares in zip(axes, (density.sum(axis=1), density.sum(axis=0)), strict=True):
         mean = shares @ axis
         summary.append([mean, *np.interp([0.05, 0.95], np.cumsum(shares) - shares / 2, axis)])
         deviations.append([np.sqrt(shares @ (axis - mean) ** 2)])
-    return np.array(summary), np.array(deviations)
-
-
-def error(summary: object) -> float:
-    """The root mean square miss of those six numbers, in the grid's deviations."""
-    exact, deviations = grid()
-    return (
-        np.inf
-        if summary is None
-        else float(np.sqrt((((summary - exact) / deviations) ** 2).mean()))
-    )
+    return Posterior(np.array(summary), np.array(deviations))
 
 
 def scores(settings: Sequence[Setting], seeds: range) -> list[Score]:
     """Of the settings that no cheaper one matches in error, cheapest first."""
-    given = json.dumps([setting._asdict() for setting in settings])
+    given, error = json.dumps([setting._asdict() for setting in settings]), grid().error
     found = [
         Score(*np.median([[run["cost"], error(run["summary"])] for run in runs], axis=0), setting)
         for setting, runs in zip(
@@ -119,7 +127,7 @@ def search(seeds: range) -> list[Setting]:
 
 
 def cost_at(wanted: float, frontier: list[Score]) -> float:
-    """IBIS's member-windows at that error. Past its dearest setting, cost goes as 1 / error²."""
+    """IBIS's whole runs at that error. Past its dearest setting, cost goes as 1 / error²."""
     costs, errors = np.log([score[:2] for score in reversed(frontier)]).T
     beyond = max(0.0, errors[0] - np.log(wanted))
     return float(np.exp(np.interp(np.log(wanted), errors, costs) + 2 * beyond))

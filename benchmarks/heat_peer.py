@@ -17,7 +17,7 @@ from benchmarks.measure import PEERS
 from benchmarks.peer_environment import peer_python
 
 FOLDER = Path(__file__).parent.parent / "models" / "heat"
-MODES, DEVIATION, WINDOWS = 10, 2**0.5, 6
+MODES, DEVIATION = 10, 2**0.5
 # Errors this close count as equal: the seeds cannot tell them apart.
 NO_WORSE = 1.05
 
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
 
     @property
     def cost(self) -> int:
-        return self.members * self.passes * WINDOWS
+        return self.members * self.passes
 
     def __str__(self) -> str:
         design = ", balanced draws" if self.balanced else ""

@@ -1,4 +1,4 @@
-"""The peers' own virtual environment, which is made on first use."""
+"""The peers' own virtual environments, which are made on first use."""
 
 import functools
 import shutil
@@ -8,20 +8,20 @@ from pathlib import Path
 
 from benchmarks.measure import PEERS
 
-FOLDER = Path(__file__).parent.parent / ".venv-peers"
-REQUIREMENTS = PEERS / "requirements.txt"
+REQUIREMENTS = {"peers": PEERS / "requirements.txt", "vbmc": PEERS / "requirements-vbmc.txt"}
 # numpy 1.26 has no wheels for a newer Python.
 VERSIONS = ("3.12", "3.11")
 
 
 @functools.cache
-def peer_python() -> Path:
-    python, installed = FOLDER / "bin" / "python", FOLDER / REQUIREMENTS.name
+def peer_python(name: str = "peers") -> Path:
+    folder, requirements = Path(__file__).parent.parent / f".venv-{name}", REQUIREMENTS[name]
+    python, installed = folder / "bin" / "python", folder / requirements.name
     if not python.exists():
-        subprocess.run([_interpreter(), "-m", "venv", FOLDER], check=True)
-    if not installed.exists() or installed.read_text() != REQUIREMENTS.read_text():
-        subprocess.run([python, "-m", "pip", "install", "-qr", REQUIREMENTS], check=True)
-        shutil.copy(REQUIREMENTS, installed)
+        subprocess.run([_interpreter(), "-m", "venv", folder], check=True)
+    if not installed.exists() or installed.read_text() != requirements.read_text():
+        subprocess.run([python, "-m", "pip", "install", "-qr", requirements], check=True)
+        shutil.copy(requirements, installed)
     return python
 
 

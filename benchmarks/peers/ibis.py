@@ -1,6 +1,6 @@
 """IBIS from particles on the flu example: `ibis.py FOLDER SEEDS SETTINGS`, the last as JSON.
 
-It prints, for each setting and seed, the member-windows spent and each parameter's mean and
+It prints, for each setting and seed, the whole runs spent and each parameter's mean and
 central 90%. The count favours IBIS. It is what a wrapper that kept every state would spend: a new
 day costs each distinct particle that day alone, and a proposal outside the prior costs nothing.
 """
@@ -70,7 +70,7 @@ def run(setting: dict, seed: int) -> dict:
         summary = [summarise(sampler.X.theta[name], sampler.W) for name in boxes]
     except np.linalg.LinAlgError:  # The particles collapsed to a point.
         pass
-    return {"cost": model.days / study["observations"]["window"], "summary": summary}
+    return {"cost": model.days / len(counts), "summary": summary}
 
 
 def summarise(values: np.ndarray, weights: np.ndarray) -> list[float]:
