@@ -37,6 +37,7 @@ BEGIN {
 }
 function steady(t) { return gain * (1 / rate + (rate * sin(t) - cos(t)) / (1 + rate * rate)) }
 """
+# One unknown, since it is the length of the record that is on trial, and launches take the time.
 STUDY = """
 [model]
 command = ["awk", "-f", "reservoir.awk", "{{ gain }}", "{{ rate }}", "{{ t0 }}", "{{ times }}"]
@@ -44,7 +45,7 @@ restart_files = ["level"]
 
 [parameters]
 gain = { uniform = [0.5, 2.0] }
-rate = { uniform = [0.3, 1.0], drifts = false }
+rate = 0.6
 
 [observations]
 file = "data.csv"
