@@ -163,6 +163,7 @@ class CommandModel:
             if not (first and mishaps.ended_from_outside(error.reason)):
                 raise run.keep(error) from None
             run.remove()
+            mishaps.wait_for_own_end()
             return self._attempt(given, state, forcing, first=False)
         except BaseException:
             run.remove()

@@ -4,6 +4,7 @@ import errno
 import platform
 import shutil
 import signal
+import time
 from pathlib import Path
 
 from smud_ray.errors import RunError
@@ -14,11 +15,18 @@ _FROM_OUTSIDE = tuple(
     for number in (signal.SIGTERM, 9)
     for ending in (f"it was killed by signal {number:d} (", f"it exited with status {128 + number}")
 )
+# Ray ends a worker's programs before the worker: by 0.2 s at a load of 10 on two cores.
+_LAST_SECONDS = 2.0
 _LEAST_FREE_BYTES = 1_000_000
 
 
 def ended_from_outside(reason: str) -> bool:
     return reason.startswith(_FROM_OUTSIDE)
+
+
+def wait_for_own_end() -> None:
+    """What has ended a program may be about to end this process, and a second launch with it."""
+    time.sleep(_LAST_SECONDS)
 
 
 def refuse_full_disk(error: BaseException, folder: Path | None = None) -> None:

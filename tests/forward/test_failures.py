@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -13,6 +14,7 @@ from needs import need_linux
 
 import smud_ray
 from smud_ray.errors import RunError
+from smud_ray.forward import mishaps
 from smud_ray.report.terminal import show_summary
 
 WINDOWED = {"name": "windowed", "members": 200, "eps_pred": 0.5}
@@ -230,7 +232,10 @@ def test_that_a_broken_model_is_not_run_for_the_whole_ensemble(line):
     assert len(calls) < 200
 
 
-def test_that_a_program_that_is_ended_from_outside_is_run_again(program, run_members, tmp_path):
+def test_that_a_program_that_is_ended_from_outside_is_run_again(
+    program, run_members, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(mishaps, "_LAST_SECONDS", 0.0)
     body = f"""
         if not os.path.exists(mark := {str(tmp_path / "mark")!r}):
             os.mkdir(mark)
@@ -239,6 +244,16 @@ def test_that_a_program_that_is_ended_from_outside_is_run_again(program, run_mem
     """
     outputs, failures = run_members(program(body))
     assert (outputs.tolist(), failures) == ([[1, 2, 3]], [])
+
+
+def test_that_a_worker_that_is_ended_just_after_its_program_launches_no_other(
+    program, run_members, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(mishaps, "time", SimpleNamespace(sleep=sys.exit))
+    model = program(f"print(1, file=open({str(tmp_path / 'log')!r}, 'a')); os.kill(os.getpid(), 9)")
+    with pytest.raises(SystemExit):
+        run_members(model)
+    assert (tmp_path / "log").read_text() == "1\n"
 
 
 def test_that_a_full_disk_stops_the_run_and_blames_no_member(run_members):
