@@ -5,7 +5,7 @@ import logging
 import signal
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, TextIO
@@ -44,7 +44,7 @@ def keep_up(run: Assimilation, lines: TextIO | None) -> None:
     try:
         # Ray prints its own news on standard output, which is for results.
         with redirect_stdout(sys.stderr), LiveReport(run.files) as report:
-            for packets in arrivals(run):
+            for packets in arrivals(run, report.catch_up):
                 with WindowProgress(told, len(packets), every_line=True) as progress:
                     for record in run.advance(packets, progress.model_runs):
                         with unbroken():
@@ -52,7 +52,7 @@ def keep_up(run: Assimilation, lines: TextIO | None) -> None:
                             told += 1
                         progress.window_done(record)
                         report.refresh(now=record["drift"])
-                report.refresh()
+                report.refresh(now=False)
     except (KeyboardInterrupt, SystemExit):
         # The next run starts after the last stored window, so an alarm for it is due now.
         if reader.count_windows(run.files) > told:
@@ -86,10 +86,12 @@ def tell(lines: TextIO | None, record: dict[str, Any]) -> None:
         lines.flush()
 
 
-def arrivals(assimilation: Assimilation) -> Iterator[list[Packet]]:
+def arrivals(
+    assimilation: Assimilation, idle: Callable[[], None] = lambda: None
+) -> Iterator[list[Packet]]:
     """The new packets, perhaps none, after each change to the data. It ends at the study's `end`.
 
-    The caller assimilates each list before it asks for the next.
+    The caller assimilates each list before it asks for the next. `idle` is called at each look.
     """
     study = assimilation.study
     if not isinstance(study._observations.file, str):
@@ -137,6 +139,7 @@ def arrivals(assimilation: Assimilation) -> Iterator[list[Packet]]:
                 raise fault
             if doubt != (doubt := str(fault)):
                 _log.warning("%s Waiting for more of it.", doubt)
+        idle()
         time.sleep(pause)
 
 

@@ -11,7 +11,7 @@ from smud_ray.store.files import Files
 
 _log = logging.getLogger("smud_ray")
 
-# While windows are waiting, the report gets at most this share of the time.
+# A page reads every window, so its cost grows with the run. It gets at most this share of the time.
 _SHARE = 0.1
 
 
@@ -21,6 +21,7 @@ class LiveReport:
     def __init__(self, files: Files) -> None:
         self._files, self._due, self._trouble = files, 0.0, ""
         self._shown: int | None = None
+        self._put_off = False
 
     def __enter__(self) -> Self:
         return self
@@ -31,8 +32,14 @@ class LiveReport:
     def refresh(self, *, now: bool = True) -> None:
         """Write the page if there is a new window. Unless `now`, a costly page is put off."""
         began = time.monotonic()
-        if (now or began >= self._due) and self._write(live=True):
+        self._put_off = not now and began < self._due
+        if not self._put_off and self._write(live=True):
             self._due = began + (time.monotonic() - began) / _SHARE
+
+    def catch_up(self) -> None:
+        """Write a page that was put off, if it is due by now."""
+        if self._put_off:
+            self.refresh(now=False)
 
     def _write(self, *, live: bool) -> bool:
         try:

@@ -1,6 +1,7 @@
 import json
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import decay
 import numpy as np
@@ -12,6 +13,8 @@ from cluster.studies import held, numbers, set_gate, write_study
 import smud_ray as smud
 from smud_ray import following
 from smud_ray.assimilation import Assimilation
+from smud_ray.report import live
+from smud_ray.store import reader
 
 
 @pytest.fixture
@@ -126,6 +129,27 @@ def test_that_a_folder_of_packets_gives_the_numbers_of_one_file(tmp_path, monkey
 def test_that_following_a_ray_jobs_snapshot_draws_a_warning(tmp_path, monkeypatch, caplog, folder):
     follow_steps(decay.write_study(tmp_path / folder, count=1), tmp_path / "run", [], monkeypatch)
     assert ("smud submit --follow" in caplog.text) == (folder != "live")
+
+
+def test_that_a_costly_page_is_put_off_and_written_once_it_is_due(tmp_path, monkeypatch):
+    study, clock, pages = decay.write_study(tmp_path, count=4), [0.0], []
+
+    def write_report(files, live):
+        clock[0] += 1
+        pages.append((reader.count_windows(files), live))
+
+    def steps():
+        for count in (7, 10):
+            (tmp_path / "data.csv").write_text(decay.rows(count))
+            yield from range(2)
+        assert pages == [(1, True)]
+        clock[0] += 10
+        yield from range(2)
+
+    monkeypatch.setattr(live, "write_report", write_report)
+    monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    follow_steps(study, tmp_path / "run", steps(), monkeypatch)
+    assert pages == [(1, True), (3, True), (3, False)]
 
 
 def test_that_a_late_row_is_reported_and_not_used(tmp_path, monkeypatch, caplog):
