@@ -16,6 +16,7 @@ from smud_ray.runtime.sandbox import try_apart
 from smud_ray.store.files import MemoryFiles
 from smud_ray.study.clock import Clock
 from smud_ray.study.observations import open_rows
+from smud_ray.study.packets import Channel
 from smud_ray.study.study import Study
 from smud_ray.study.windows import Position
 
@@ -73,7 +74,7 @@ def check(study: Study) -> dict[str, Any]:
         },
         "cost": {
             "seconds_per_run": _seconds(setup, plan, examination, found),
-            "member_windows": _member_windows(plan, len(packets)),
+            "member_windows": _member_windows(setup, plan, channels, examination, len(packets)),
         },
         "warnings": [*doubts, *_failed_trials(setup, plan, found), *found.warnings],
     }
@@ -106,10 +107,14 @@ def _seconds(setup: Setup, plan: Plan, examination: Examination, found: Findings
     return float(setup.venue(plan.runner, trial))
 
 
-def _member_windows(plan: Plan, windows: int) -> list[int]:
+def _member_windows(
+    setup: Setup, plan: Plan, channels: tuple[Channel, ...], examination: Examination, windows: int
+) -> list[int]:
     if plan.stored is not None:  # A stored run counts in each window until it fails.
         return [len(plan.stored), len(plan.stored) * windows]
-    low, high = plan.method.cost(windows)
-    # With no restart, taking a member through window n costs n, which is (windows + 1) / 2 on
-    # average. What a method runs from time 0 in any case costs no more than it did.
-    return [math.floor(low), math.ceil(high * (1 if plan.runner.restart else (windows + 1) / 2))]
+    cost = partial(plan.method.cost, windows, restart=plan.runner.restart)
+    low, high = cost(curved=False)
+    # Three more runs are made only if the answer matters.
+    if (curved := cost(curved=True)) != (low, high) and setup.is_curved(channels, examination):
+        low, high = curved
+    return [math.floor(low), math.ceil(high)]

@@ -131,6 +131,13 @@ class Examination:
             return False
         return _same(np.array(_some(outputs)), np.array(found.outputs), found.jitter)
 
+    def is_curved(self, runner: Runner, values: Floats) -> bool:
+        """Whether the third member misses the mean of the other two by more than the noise."""
+        first = self.packets[0]
+        runs = self._engine(runner).simulate(Paths.constant(values), None, [first])
+        bend = (runs.outputs[2] - runs.outputs[:2].mean(axis=0)) / _noise(first.readings)
+        return bool(runs.ok.all() and np.linalg.norm(bend) > 1)
+
     def seconds_in_a_batch(self, runner: Runner, values: Floats) -> float:
         """For one member and one window, when a batched model is given many at once."""
         count, began = min(runner.batch_size or 1, _BATCH), time.perf_counter()

@@ -129,6 +129,18 @@ class Setup:
         except MemberError:
             return False
 
+    def is_curved(self, channels: tuple[Channel, ...], examination: Examination) -> bool:
+        """On a line through the prior, a deviation to each side in the scale that is estimated."""
+        # Unequal shares keep parameters that act only as a sum or a ratio from cancelling.
+        shares = np.cos(np.arange(len(self.prior)))
+        ends = self.prior.from_scores(np.outer([-1, 1], shares))
+        middle = self.prior.from_standard(self.prior.to_standard(ends).mean(axis=0, keepdims=True))
+        try:
+            trial = partial(examination.is_curved, values=np.vstack([ends, middle]))
+            return bool(self.venue(self._quiet_runner(channels), trial))
+        except MemberError:
+            return False
+
     def all_channels(self, times: Floats, forcing: Forcing | None) -> tuple[Channel, ...]:
         """Every output of the model, whether observed or not."""
         return tuple(

@@ -308,5 +308,9 @@ class Method(Protocol[State]):
     ) -> Gains:
         """How much each reading of such a packet would narrow the parameters."""
 
-    def cost(self, packets: int) -> tuple[float, float]:
-        """The fewest and most member-windows to expect over that many windows if nothing shifts."""
+    def cost(self, packets: int, *, restart: bool, curved: bool) -> tuple[float, float]:
+        """The fewest and most member-windows to expect over that many windows if nothing shifts.
+
+        With no `restart`, taking a member through window n costs n. `curved` says that the model
+        was seen to leave a plane over the prior.
+        """

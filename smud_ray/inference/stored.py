@@ -146,7 +146,7 @@ class Stored:
         method, free, _ = self._over(state, packet, engine)
         return method.advise(state.inner if state else None, packet, free, rng, aim)
 
-    def cost(self, packets: int) -> tuple[float, float]:
+    def cost(self, packets: int, *, restart: bool, curved: bool) -> tuple[float, float]:
         """Stored runs are only read."""
         return 0.0, 0.0
 

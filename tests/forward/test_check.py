@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import smud_ray
@@ -170,6 +171,30 @@ def test_that_the_cost_brackets_what_is_spent(line, restart):
     spent = smud_ray.run(study, address="inline").to_dict()["member_windows"]
     assert cost["member_windows"][0] <= spent <= cost["member_windows"][1] <= 5 * spent
     assert 0 < cost["seconds_per_run"] < 1
+
+
+@pytest.mark.parametrize("restart", [True, False])
+@pytest.mark.parametrize("power", [1, 3])
+def test_that_pooled_is_foretold_its_runs_by_how_curved_the_model_is(restart, power):
+    def advance(params, state, t0, times):
+        return {"y": np.outer(params["a"] ** power, times) + params["b"][:, None]}, None
+
+    t = np.arange(1.0, 19)
+    data = pd.DataFrame({"t": t, "y": np.random.default_rng(0).normal(t, 0.3)})
+    study = smud_ray.Study(
+        {"python": advance, "batched": True, "restart": restart},
+        {"a": {"uniform": [0, 2]}, "b": {"normal": [0, 1]}},
+        {"file": data, "time": "t", "window": 3, "sigma": 0.3},
+    )
+    low, high = check(study)["cost"]["member_windows"]
+    spent = smud_ray.run(study, address="inline").to_dict()["member_windows"]
+    assert low == (6 if power == 1 else 9) * (6 if restart else 21)
+    assert low <= spent <= min(high, 3 * low)
+
+
+def test_that_no_more_runs_are_foretold_than_the_budget_allows(line):
+    study = line({"python": sound, "restart": False}, {"budget": 30})
+    assert check(study)["cost"]["member_windows"][1] == 30
 
 
 def test_that_the_cost_is_shown_for_the_runs_that_fit_at_once(line, capsys):

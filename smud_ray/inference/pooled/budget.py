@@ -69,12 +69,28 @@ class Budget:
             self.dropped.append(what)
 
 
-def expected_cost(size: int, gradual: int, members: int, packets: int) -> tuple[float, float]:
-    """Member-windows with no shift: for a linear model, and for a strongly curved one."""
-    fewest = max(size + 4, members) * packets
-    # A curved model takes about 40 Jacobians to find the first peak, keeps 10 runs an unknown, and
-    # replays about 6 Jacobians' worth in each window.
-    unknowns, reach = size + 1 + 24 * gradual, 6 if gradual else 36
-    replayed = sum(min(window, reach) for window in range(1, packets + 1))
-    width = max(10 * unknowns, members)
-    return fewest, 40 * unknowns + width * packets + max(6 * unknowns, 2 * members) * replayed
+def expected_cost(
+    size: int, gradual: int, members: int, packets: int, *, restart: bool, curved: bool
+) -> tuple[float, float]:
+    """Member-windows with no shift: what every fit must spend, and what a hard one does.
+
+    Each window advances a stencil and the runs that are kept. For a plane those are 3. A `curved`
+    model needs 2 for each run of the stencil, and may keep 8 for each parameter. Moving the origin
+    replays two stencils. A hard fit also searches from 3 starts of 6 Jacobians each. Its posterior
+    narrows as the root of the record's length, so it replays 4 Jacobians whenever that has doubled.
+    A gradual parameter adds 4 unknowns a window, keeps no further runs, and may need a new Jacobian
+    in every window.
+    """
+    half, low, high = 4 if gradual else 24, 0.0, 3.0 * 6 * max(size + 2, members / 3)
+    for window in range(1, packets + 1):
+        moved = window >= 2 * half and window % half == 0
+        held = window if window < 2 * half else half + window % half
+        advance, replay = (1, held) if restart else (window, window)
+        stencil = size + 1 + 4 * gradual * (held - 1)
+        fewest, most = (0, 0) if gradual else (2 * stencil if curved else 3, 8 * size)
+        jacobians = 1 if gradual else 4 * (moved or window.bit_count() == 1)
+        moving = 2 * stencil * (2 * half if restart else window) * moved
+        low += max(stencil + fewest, members) * advance + moving
+        high += max(stencil + most, members) * advance + moving
+        high += jacobians * max(stencil, members / 2) * replay
+    return low, high

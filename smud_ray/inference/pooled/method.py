@@ -82,9 +82,11 @@ class Pooled:
         work = self._unbounded(engine, rng)
         return prediction.gains(self._predict(state, packet, work, {}), aim, work)
 
-    def cost(self, packets: int) -> tuple[float, float]:
+    def cost(self, packets: int, *, restart: bool, curved: bool) -> tuple[float, float]:
         size, gradual = len(self.prior), int(self.prior.gradual.sum())
-        low, high = expected_cost(size, gradual, self.settings.members or 0, packets)
+        low, high = expected_cost(
+            size, gradual, self.settings.members or 0, packets, restart=restart, curved=curved
+        )
         high = min(
             high, self.settings.budget or high, (self.settings.window_budget or high) * packets
         )

@@ -101,11 +101,12 @@ class Windowed:
         noise = packet.readings.noise(weights @ outputs) ** 2
         return variance_removed(values, outputs, noise, weights, aim.count)
 
-    def cost(self, packets: int) -> tuple[float, float]:
+    def cost(self, packets: int, *, restart: bool, curved: bool) -> tuple[float, float]:
         """Each window runs the members once, and those that Control 2 adds."""
         settings = self.settings
         added = _ADDITIONS * settings.added * ("add_samples" in settings.controls)
-        return settings.members * packets, (settings.members + added) * packets
+        each = packets if restart else packets * (packets + 1) / 2
+        return settings.members * each, (settings.members + added) * each
 
     def _current(
         self, state: WindowedState | None, engine: Engine, rng: np.random.Generator
