@@ -168,7 +168,8 @@ def _values(view: View) -> Iterator[str]:
     if len(names) == len(widths):
         yield f"{opening}, {values}."
     else:
-        yield f"{opening}, {len(widths):,} parameters are estimated. Of the best known, {values}."
+        yield f"{opening}, {len(widths):,} parameters are estimated."
+        yield f"These are known best: {values}."
 
 
 def _value(view: View, name: str) -> str:

@@ -98,7 +98,7 @@ def _telling(view: View) -> dict[int, str]:
         0: "the worst forecast",
         len(ranked) // 2: "the median forecast",
         len(ranked) - 1: "the best forecast",
-        len(ranked) // 4: "the worse quartile",
+        len(ranked) // 4: "a poorer forecast",
     }
     for place in notes:
         places += [place] * (len(places) < 4 and place not in places)
