@@ -115,6 +115,7 @@ def test_that_following_keeps_the_page_current(tmp_path, monkeypatch):
 
     clock = SimpleNamespace(sleep=wait, monotonic=time.monotonic)
     monkeypatch.setattr(following, "time", clock)
+    monkeypatch.setattr("smud_ray.report.live._SHARE", np.inf)  # No page is put off.
     with pytest.raises(KeyboardInterrupt):
         following.follow(study, str(path.parent), 0, "inline", None)
     pages.append(path.read_text(encoding="utf-8"))
