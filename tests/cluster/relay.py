@@ -8,7 +8,6 @@ import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
-PORT, TARGET, FILE = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
 BUSY = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
 
@@ -42,4 +41,6 @@ async def main():
         await asyncio.sleep(0.05)
 
 
-asyncio.run(main())
+if __name__ == "__main__":
+    PORT, TARGET, FILE = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+    asyncio.run(main())
