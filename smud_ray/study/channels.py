@@ -44,9 +44,15 @@ def match_channels(outputs: Outputs, names: Sequence[str], label: str) -> tuple[
     if not channels:
         first = next(iter(outputs), "output")
         example = f'{first} = ["COLUMN", ...]' if outputs.get(first) else f'{first} = "COLUMN"'
+        problem = f"{label} has no column named as an output of the model ({', '.join(outputs)})."
+        if outputs and all(map(str.isdigit, outputs)):
+            problem = (
+                f"The model's output has no line of names, so its columns are called 1 to "
+                f"{max(map(int, outputs))}, and 1 is the time. Say which of them {label} measures."
+            )
         raise InputError(
-            f"{label} has no column named as an output of the model ({', '.join(outputs)}). "
-            f"Write columns = {{ {example} }} under [observations]. {suggest(first, names)}"
+            f"{problem} Write columns = {{ {example} }} under [observations]. "
+            + suggest(first, names)
         )
     return tuple(channels)
 

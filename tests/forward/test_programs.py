@@ -197,6 +197,6 @@ def test_that_the_folders_of_failed_runs_have_a_cap(run_members, tmp_path, scrat
 
 def test_that_a_printed_table_with_no_names_is_read_by_number(program, line):
     model = program("for t in times: print(t, a * t, 1)", output="stdout.log", restart=False)
-    with pytest.raises(InputError, match=r'columns = { 2 = "COLUMN" }'):
+    with pytest.raises(InputError, match=r'no line of names.* 1 to 3.*columns = { 2 = "COLUMN" }'):
         check(line(model))
     assert check(line(model, columns={"2": "y"}))["warnings"] == []
