@@ -15,6 +15,7 @@ from smud_ray import following
 from smud_ray.assimilation import Assimilation
 from smud_ray.report import live
 from smud_ray.store import reader
+from smud_ray.store.files import files_at
 
 
 @pytest.fixture
@@ -150,6 +151,19 @@ def test_that_a_costly_page_is_put_off_and_written_once_it_is_due(tmp_path, monk
     monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     follow_steps(study, tmp_path / "run", steps(), monkeypatch)
     assert pages == [(1, True), (3, True), (3, False)]
+
+
+def test_that_a_long_runs_page_is_made_in_another_process(tmp_path, monkeypatch, caplog):
+    smud.run(decay.write_study(tmp_path, count=3), out := tmp_path / "run", address="inline")
+    monkeypatch.setattr(live, "_MANY_WINDOWS", 1)
+    monkeypatch.setattr(live, "write_report", None)
+    (out / "report.html").mkdir()
+    report = live.LiveReport(files_at(out))
+    report.refresh()
+    assert "could not be brought up to date. Cannot write" in caplog.text
+    (out / "report.html").rmdir()
+    report.refresh()
+    assert 'http-equiv="refresh"' in (out / "report.html").read_text()
 
 
 def test_that_a_late_row_is_reported_and_not_used(tmp_path, monkeypatch, caplog):
