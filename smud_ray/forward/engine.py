@@ -148,7 +148,9 @@ class LocalEngine:
         except RunError as error:
             if isinstance(error, TooManyFailures) or not self.tally.failures:
                 raise
-            raise self._with_failures(str(error)) from None
+            # A method knows nothing of run folders. The machine's faults name this cure themselves.
+            cure = " Once it is mended, run the same command to continue."
+            raise self._with_failures(f"{error}{cure * ('continue' not in str(error))}") from None
 
     def _omen(self) -> int:
         """How many of the study's first members must all fail to show that the model is broken.

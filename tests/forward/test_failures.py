@@ -61,7 +61,8 @@ def test_that_an_unruly_program_on_ray_gives_the_estimate_and_leaves_no_process(
 
 def test_that_a_kill_between_two_programs_leaves_no_folder(scratch):
     script = (
-        "import os; from smud_ray.forward.folders import RunFolders; held = RunFolders(None);"
+        "import os; from smud_ray.forward.folders import RunFolders;"
+        "held = RunFolders(None, True);"
         "print(held.folder.is_dir(), flush=True); os.kill(os.getpid(), 9)"
     )
     environment = os.environ | {"TMPDIR": str(scratch)}

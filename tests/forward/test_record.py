@@ -220,11 +220,14 @@ def test_that_a_member_that_ended_its_workers_is_not_tried_again(line, tmp_path,
         return {"y": params["a"] * times}, None
 
     study, summaries = line(advance, WINDOWED | {"members": 6}, end=3), []
+    crashes = []
     with Assimilation(study, tmp_path / "run", None, None) as run:
         [packet], run._advancing = run.pending(), True
         for _ in range(2):  # The window is never stored, as after a kill.
             summaries.append(run.host.begin("step", packet)(None).tally.failures)
+            crashes.append(len((tmp_path / "crashes").read_text()))
             run.__dict__.pop("host").retire()
     assert len(summaries[0]) == 1
     assert summaries[0] == summaries[1]
-    assert (tmp_path / "crashes").read_text() == "xxx"
+    # Three tries alone, after some more if the measured pace had put it into a batch.
+    assert crashes[1] == crashes[0] >= 3
