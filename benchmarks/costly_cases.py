@@ -23,7 +23,7 @@ AQUIFER_SHIFTS = [
     ("recharge", 1.2, 15),
     ("k_east", 5.5, 12),
     ("k_west", 7.0, 18),
-    ("recharge", 0.0, 8),
+    ("recharge", 1.0, 8),
 ]
 
 

@@ -90,19 +90,22 @@ class GaussianProcess:
         return self.misses @ outputs
 
 
-def most_informative(kernel: Kernel, features: Floats, points: Floats, count: int) -> Ints:
+def most_informative(
+    kernel: Kernel, features: Floats, points: Floats, count: int, *, extreme: bool = False
+) -> Ints:
     """Which of the points (k, d) to run: each in turn removes the most variance over them all.
 
     Cohn (1996), Neural network exploration using optimal experiment design, Neural Networks 9.
 
     Args:
         features: (k, m) φ at the points.
+        extreme: Each in turn has the most variance itself.
     """
     cov, chosen = kernel(points, points) - features @ features.T, list[int]()
     least = max(_JITTER * float(np.diagonal(cov).max()), 1e-300)
     for _ in range(min(count, len(points))):
         variance = np.maximum(np.diagonal(cov), 0) + least
-        gains = np.einsum("ij,ij->i", cov, cov) / variance
+        gains = variance.copy() if extreme else np.einsum("ij,ij->i", cov, cov) / variance
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))
         cov = cov - np.outer(cov[best], cov[best] / variance[best])

@@ -137,7 +137,11 @@ class Emulator:
         found = np.vstack([features[-1], slopes]) @ np.vstack([self.linear.basis, self.basis])
         return self.linear.about(point, date, self.linear.outputs + found[0], found[1:])
 
-    def next_runs(self, points: Floats, dates: Floats, count: int) -> Ints:
-        """Which of these draws to run."""
+    def next_runs(
+        self, points: Floats, dates: Floats, count: int, *, extreme: bool = False
+    ) -> Ints:
+        """Which of these draws to run: those that teach it most, or that it knows least."""
         inputs = np.column_stack([points, dates]) - self.origin
-        return most_informative(self.kernel, self.remainder(points, dates)[0], inputs, count)
+        return most_informative(
+            self.kernel, self.remainder(points, dates)[0], inputs, count, extreme=extreme
+        )

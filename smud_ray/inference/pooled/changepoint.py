@@ -20,22 +20,28 @@ Pollak (1987), Average run lengths of an optimal method of detecting a change in
 Kass and Raftery (1995), Bayes factors, JASA 90.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Change
-from smud_ray.inference.emulator.linear import Linear, responses_between
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.outliers import log_outlier_density
 from smud_ray.inference.noise.regression import leftover
 from smud_ray.inference.pooled import dating
 from smud_ray.inference.pooled.design import Design
 from smud_ray.inference.pooled.fit import Fit, Work
-from smud_ray.inference.pooled.gauss_newton import difference_steps, neighbours
-from smud_ray.inference.pooled.laplace import Gaussians, Laplace, mixture_of
+from smud_ray.inference.pooled.jumps import (
+    Jumps,
+    View,
+    guessed_responses,
+    measured_responses,
+    view_of,
+    weigh,
+)
+from smud_ray.inference.pooled.laplace import Laplace, mixture_of
 from smud_ray.inference.pooled.solution import (
     NoLinearisation,
     Solution,
@@ -54,57 +60,6 @@ _WINDOWS, _TIMES = 12, 48
 _GUESSED, _MEASURED = 10.0, 10.0
 # Responses are measured for at most this many parameters, which the first stage picks.
 _MOST_PARAMETERS = 12
-
-
-@dataclass(frozen=True)
-class View:
-    """A linearised fit with no further change, under one setting of the noise.
-
-    Attributes:
-        offset: The log of its evidence over that with the noise integrated out.
-    """
-
-    fit: Fit
-    laplace: Laplace
-    base: Gaussians
-    offset: float = 0.0
-
-    @property
-    def log_evidence(self) -> float:
-        misfit = self.laplace.scaled(self.base.misfit)[0]
-        return float(self.laplace.likelihood.log_constant + self.base.log_volume[0] - misfit / 2)
-
-
-@dataclass(frozen=True)
-class Jumps:
-    """Single jumps, on m dates and in j parameters. Each array but `dates` is (m, j).
-
-    Attributes:
-        log_factors: Their Bayes factors, times their prior probabilities.
-        strengths: s².
-        sizes: Their likeliest.
-        refit: (m, j, d) how the other unknowns then move.
-    """
-
-    view: View
-    dates: Floats
-    log_priors: Floats
-    log_factors: Floats
-    strengths: Floats
-    sizes: Floats
-    refit: Floats
-
-    def p_value(self, log_factor: float | None = None) -> float:
-        """Of this Bayes factor, or else of their own."""
-        found = float(log_sum(self.log_factors)) if log_factor is None else log_factor
-        strengths = np.maximum(self.strengths, 1e-12)
-        squares = np.maximum(2 * found + np.log1p(strengths), 0) * (1 + 1 / strengths)
-        return float((np.exp(self.log_priors) * chdtrc(1, squares)).sum())
-
-    @property
-    def best(self) -> tuple[int, int]:
-        date, parameter = np.unravel_index(self.log_factors.argmax(), self.log_factors.shape)
-        return int(date), int(parameter)
 
 
 def surprise(solution: Solution, before: Noise, work: Work) -> float:
@@ -146,35 +101,43 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
     parameters = np.flatnonzero(work.prior.shifts)
     guessed = _likeliest(
         [
-            _weigh(view, parameters, *each)
+            weigh(view, parameters, *each)
             for view in views
-            for each in _guesses(view, parameters, dates)
+            for each in guessed_responses(view, parameters, dates)
         ]
     )
     if guessed.p_value() > _GUESSED * rate and not (surprised and not before.discrepant):
         return None
     order = np.argsort(-guessed.log_factors.max(axis=0), kind="stable")
     parameters = np.sort(parameters[order[:_MOST_PARAMETERS]])
-    responses = _measure(
+    responses = measured_responses(
         guessed.view, parameters, dates, float(guessed.dates[guessed.best[0]]), work
     )
     jumps = (
-        _likeliest([_weigh(view, parameters, *responses) for view in views])
+        _likeliest([weigh(view, parameters, *responses) for view in views])
         if responses
         else guessed
     )
     if jumps.p_value() > _MEASURED * rate:
         return None
+    # Where the model is wrong, least squares hints at a change in most windows. So the noise that
+    # was learned must give cause too.
+    if responses and before.discrepant and calm.fit.discrepant:
+        learned = view_of(
+            replace(jumps.view.fit, discrepant=False), jumps.view.laplace.linear, work
+        )
+        if weigh(learned, parameters, *responses).p_value() > _MEASURED * rate:
+            return None
     changed = _fitted(parameters, jumps, work) if responses else None
     if changed and responses:
+        log_factor = (
+            _evidence(changed, work)
+            - np.log(calm.fit.segment.times[-1] - dates[0])
+            - _evidence(calm, work, dated=True)
+        )
+        # A step also improves least squares on a smooth drift, which the noise explains better.
         if changed.fit.discrepant:
-            log_factor = _by_least_squares(changed, len(dates))
-        else:
-            log_factor = (
-                _evidence(changed, work)
-                - np.log(calm.fit.segment.times[-1] - dates[0])
-                - _evidence(calm, work, dated=True)
-            )
+            log_factor = min(log_factor, _by_least_squares(changed, len(dates)))
         # B is the larger of those for the noise with the change and without it.
         settings = [each.fit for each in (changed, calm)[: 2 - surprised]]
         linear, log_factor = jumps.view.laplace.linear, log_factor / _overdispersion(changed, work)
@@ -183,7 +146,7 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
             for each in settings
         ]
         p_value = max(
-            _weigh(_view(each, linear, work), parameters, *responses).p_value(log_factor)
+            weigh(view_of(each, linear, work), parameters, *responses).p_value(log_factor)
             for each in fits
         )
         if p_value < rate:
@@ -230,26 +193,20 @@ def _overdispersion(changed: Solution, work: Work) -> float:
     )
 
 
-def _view(fit: Fit, linear: Linear, work: Work) -> View:
-    laplace = Laplace(work.path_prior(fit), linear, work.objective(fit))
-    base = laplace.solve(linear.index(np.array([fit.date])), fit.free[None])
-    return View(fit, laplace, base)
-
-
 def _views(calm: Solution, before: Fit, work: Work) -> list[View]:
     """Under the noise that was learned; and under white noise, since a change looks like
     correlation.
     """
     fit, linear = calm.fit, calm.laplace.linear
-    own = _view(fit, linear, work)
+    own = view_of(fit, linear, work)
     if before.discrepant or not any(each.correlation.share for each in fit.noise.patterns):
         return [own]
-    white = _view(
+    white = view_of(
         replace(fit, noise=fit.noise.uncorrelated(fit.segment.record), discrepant=False),
         linear,
         work,
     )
-    learned = _view(replace(fit, discrepant=False), linear, work) if fit.discrepant else own
+    learned = view_of(replace(fit, discrepant=False), linear, work) if fit.discrepant else own
     offset = white.log_evidence + np.log(0.5) - learned.log_evidence - calm.learned.log_weight
     return [own, replace(white, offset=offset)]
 
@@ -257,7 +214,7 @@ def _views(calm: Solution, before: Fit, work: Work) -> list[View]:
 def _view_before(calm: Solution, before: Fit, work: Work) -> View:
     fit = replace(before, segment=calm.fit.segment)
     linear = tangent(fit, emulate(fit, work.objective(fit)))
-    return _view(replace(fit, level=linear.outputs), linear, work)
+    return view_of(replace(fit, level=linear.outputs), linear, work)
 
 
 def _likeliest(options: list[Jumps]) -> Jumps:
@@ -304,80 +261,6 @@ def _evidence(solution: Solution, work: Work, *, dated: bool = False) -> float:
     return float(
         found + solution.learned.log_weight + log_outlier_density(mixture.laplace.likelihood)
     )
-
-
-def _recent(dates: Floats, numbers: int) -> Floats:
-    """A choice of the dates that is densest at the end."""
-    most = len(dating.thinned(dates, numbers))
-    if most == len(dates):
-        return dates
-    back = np.linspace(0, np.sqrt(len(dates) - 1), most) ** 2
-    return np.unique(dates[::-1][np.maximum(back.round().astype(int), np.arange(most))])
-
-
-def _guesses(view: View, parameters: Ints, dates: Floats) -> list[tuple[Floats, Floats]]:
-    """The Jacobian from each date on: at once, as with no state; and growing, as with one."""
-    times, effects = view.fit.segment.record.readings.time, view.laplace.linear.jacobian[parameters]
-    dates = _recent(dates, effects.size)
-    elapsed = np.maximum(times - dates[:, None], 0)[:, None]
-    return [(dates, (elapsed > 0) * effects), (dates, elapsed / times[-1] * effects)]
-
-
-def _measure(
-    view: View, parameters: Ints, dates: Floats, guess: float, work: Work
-) -> tuple[Floats, Floats] | None:
-    """Dates around the guess, and the responses to a jump on each. None if that is too dear."""
-    fit, centre = view.fit, view.fit.stencil[:1]
-    # A model with a state answers late, so most anchors lie before the guess.
-    back = len(dates) - np.searchsorted(dates, guess)
-    picks = np.unique(
-        len(dates) - np.clip([4 * back + 4, 2 * back + 1, back, back // 2], 1, len(dates))
-    )
-    anchors = dates[picks]
-    if work.room(fit, essential=True) < len(anchors) * len(parameters):
-        return None
-    work.announce("testing for a change", fit, len(anchors) * len(parameters))
-    work.did("test_change")
-    frozen = fit.unknowns.dated(float(centre.dates[0]))
-    trial = replace(fit, unknowns=frozen.with_change(parameters, guess))
-    point, size = np.pad(centre.points[0], (0, len(parameters))), len(fit.unknowns)
-    steps = difference_steps(view.laplace.rows[1:][parameters], len(parameters))
-    points = neighbours(work.path_prior(trial), point, np.eye(len(point))[size:], steps)
-    runs = work.replay(trial, np.tile(points, (len(anchors), 1)), anchors.repeat(len(points)))
-    steps = runs.points[:, size:].sum(axis=1)
-    slopes = (runs.outputs - centre.outputs) / np.where(runs.ok & (steps != 0), steps, np.inf)[
-        :, None
-    ]
-    slopes = slopes.reshape(len(anchors), len(points), -1)
-    dates = np.union1d(_recent(dates[picks[0] :], slopes[0].size // 2), anchors)
-    return dates, responses_between(anchors, slopes, fit.segment.record.readings.time, dates)
-
-
-def _weigh(view: View, parameters: Ints, dates: Floats, responses: Floats) -> Jumps:
-    """Each jump's Bayes factor on the linearisation, with the other unknowns integrated out."""
-    fit, laplace, base, linear = view.fit, view.laplace, view.base, view.laplace.linear
-    design = laplace.rows[1:] * fit.free[:, None]
-    residual = laplace.rows[0] - (base.mean[0] - linear.centre) @ laplace.rows[1:]
-    white = laplace.likelihood.whiten(responses.reshape(-1, responses.shape[2]))
-    cross = white @ design.T
-    refit = np.linalg.solve(base.hessian[0], cross.T).T
-    shape = responses.shape[:2]
-    information = np.einsum("hn,hn->h", white, white) - np.einsum("hd,hd->h", cross, refit)
-    information, score = np.maximum(information, 0), white @ residual
-    information, score = information.reshape(shape), score.reshape(shape)
-    # The new value is a fresh draw of the prior, whose stand-in is N(0, 1).
-    acts = fit.unknowns.parameter[:, None] == parameters
-    gradual = laplace.prior.prior.gradual[parameters]
-    mean = -((fit.unknowns.start <= dates[:, None]) * base.mean[0]) @ acts * ~gradual
-    variance = np.where(gradual, 2.0, 1.0)
-    sizes = (score + mean / variance) / (information + 1 / variance)
-    left = base.misfit[0] - sizes * (score + mean / variance) + mean**2 / variance
-    gain = laplace.scaled(base.misfit) - laplace.scaled(np.maximum(left, 1e-12 * base.misfit))
-    log_priors = dating.log_date_prior(dates, fit.segment.times)[:, None] + np.zeros(shape)
-    log_priors -= log_sum(log_priors)
-    log_factors = view.offset + log_priors + (gain - np.log1p(information * variance)) / 2
-    moves = (base.mean[0] - linear.centre) - (sizes.reshape(-1, 1) * refit).reshape(*shape, -1)
-    return Jumps(view, dates, log_priors, log_factors, information * variance, sizes, moves)
 
 
 def _start(parameters: Ints, jumps: Jumps, work: Work) -> Fit:

@@ -12,6 +12,7 @@ from smud_ray.inference.pooled import prediction, search
 from smud_ray.inference.pooled.advance import advance, walking
 from smud_ray.inference.pooled.budget import Budget, expected_cost
 from smud_ray.inference.pooled.changepoint import surprise, with_change
+from smud_ray.inference.pooled.far_jumps import with_far_jumps
 from smud_ray.inference.pooled.fit import Discrepancy, Fit, Work
 from smud_ray.inference.pooled.folding import folded
 from smud_ray.inference.pooled.prediction import Prediction
@@ -120,6 +121,7 @@ def _assimilated(fit: Fit, work: Work) -> Solution:
     # The fit with no further change must leave runs for one with it. One with no Jacobian cannot.
     thrifty = replace(work, budget=work.budget.leaving_most()) if len(fit.stencil) else work
     solution = with_rivals(solve(from_best_run(fit, thrifty), thrifty), thrifty)
+    solution = with_far_jumps(solution, thrifty)
     surprised = surprise(solution, fit.noise, work) < search.POOR
     # A packet that fits badly may only show that the earlier ones had led to the wrong peak.
     if search.is_due(solution.fit, surprised=surprised):
@@ -130,7 +132,7 @@ def _assimilated(fit: Fit, work: Work) -> Solution:
         with_change(solution, fit, work, surprised=True) if surprised else None,
     )
     for _ in range(_MOST_CHANGES):
-        solution = changed or solution
+        solution = with_far_jumps(changed, work) if changed else solution
         if not (changed := with_change(solution, fit, work, surprised=False)):
             break
     if solution is calm and PEAK in thrifty.budget.dropped:

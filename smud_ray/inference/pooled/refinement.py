@@ -25,6 +25,9 @@ _HEAVY_RUNS = 60
 # With fewer distinct draws, a 5% point rests on less than two. So many times more are then drawn.
 FEW_DRAWS, _RETRY = 40, 4
 _ROUNDS = 6
+# The emulator is checked on so many draws. Each stands for a few per cent of the posterior, so it
+# may be missed by this many times the allowed error.
+_WITNESSES, _AT_THE_EDGE = 3, 5.0
 # While runs are being added anyway, the peak is not sought on the model unless the emulator's error
 # there is this many times the allowed one.
 _PATIENCE = 10.0
@@ -64,8 +67,17 @@ def refine(solution: Solution, work: Work) -> Refined:
         few = (
             len(fit.training) < 2 * (fit.free.sum() + 1) and posterior.emulator.process is not None
         )
-        if (posterior.error <= 1 and not (few or misled)) or stalled or attempt == _ROUNDS:
+        if stalled or attempt == _ROUNDS:
             break
+        if posterior.error <= 1 and not (few or misled):
+            runs = _witnesses(solution, posterior, work)
+            fit = replace(fit, design=fit.design + runs)
+            allowed = _AT_THE_EDGE * allowed_error(fit, solution.laplace.likelihood)
+            if (_misses(solution, runs) <= allowed).all():
+                solution = replace(solution, fit=fit)
+                break
+            solution, enough = solve(fit, work, _PATIENCE), _ROUGH_DRAWS
+            continue
         wanted = _batch(fit, posterior, attempt, work)
         if not (room := min(wanted, work.room(fit, essential=posterior.error == np.inf))):
             if posterior.error > 1:
@@ -95,16 +107,43 @@ def refine(solution: Solution, work: Work) -> Refined:
     return Refined(solution, posterior, peak_of(solution, posterior, work))
 
 
+def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
+    """Runs of the draws that the emulator knows least, if the model is curved over the draws.
+
+    An emulator that is wrong at the edge of the posterior moves that edge, and its own estimate of
+    its error, from a few runs further in, does not show it.
+    """
+    fit, emulator, likelihood = solution.fit, solution.emulator, solution.laplace.likelihood
+    near = (excess_misfit(fit.training, likelihood, len(fit.unknowns)) == 0).sum()
+    count = min(_WITNESSES, work.room(fit, essential=False))
+    if not (posterior.emulator.process and count) or near > 2 * _KEPT * len(fit.unknowns):
+        return fit.design[:0]
+    draws = posterior.draws.even(_ROUGH_DRAWS, work.rng)
+    curvature = emulator(draws.points, draws.dates) - solution.laplace.linear(
+        draws.points, draws.dates
+    )
+    if (likelihood.whiten(curvature) ** 2).sum(axis=1).mean() < allowed_error(fit, likelihood):
+        return fit.design[:0]
+    work.announce("checking the emulator", fit, count)
+    chosen = draws[emulator.next_runs(draws.points, draws.dates, count, extreme=True)]
+    runs = work.replay(fit, chosen.points, chosen.dates)
+    return runs[runs.ok]
+
+
+def _misses(solution: Solution, runs: Design) -> Floats:
+    """(k,) the emulator's squared errors on new runs, in units of the noise."""
+    if not len(runs):
+        return np.zeros(0)
+    errors = runs.outputs - solution.emulator(runs.points, runs.dates)
+    return np.asarray((solution.laplace.likelihood.whiten(errors) ** 2).sum(axis=1))
+
+
 def _was_misled(solution: Solution, runs: Design) -> bool:
     """Whether the emulator missed these new runs by much, and by far more than it had expected."""
     emulator, likelihood = solution.emulator, solution.laplace.likelihood
     if not (emulator.process and len(runs) and is_curved_fit_possible(solution.fit)):
         return False
-    missed = (
-        (likelihood.whiten(runs.outputs - emulator(runs.points, runs.dates)) ** 2)
-        .sum(axis=1)
-        .mean()
-    )
+    missed = _misses(solution, runs).mean()
     doubt = emulator.remainder(runs.points, runs.dates)[1].mean()
     expected = doubt * (likelihood.whiten(emulator.errors) ** 2).sum()
     return bool(missed > TOLERABLE * max(expected, allowed_error(solution.fit, likelihood) / 3))

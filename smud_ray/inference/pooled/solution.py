@@ -13,11 +13,8 @@ from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
 from smud_ray.inference.emulator.linear import Linear
 from smud_ray.inference.emulator.local import Emulator
-from smud_ray.inference.noise.discrepancy import has_left_the_data, is_all_pattern
-from smud_ray.inference.noise.learning import Learned, learn
+from smud_ray.inference.noise.learning import Learned
 from smud_ray.inference.noise.likelihood import Likelihood
-from smud_ray.inference.noise.outliers import find_outliers
-from smud_ray.inference.noise.regression import Tangent
 from smud_ray.inference.pooled import dating
 from smud_ray.inference.pooled.design import Design, Role
 from smud_ray.inference.pooled.fit import Fit, Work
@@ -31,7 +28,7 @@ from smud_ray.inference.pooled.gauss_newton import (
     tolerance,
 )
 from smud_ray.inference.pooled.laplace import Laplace, Mixture, mixture_of
-from smud_ray.inference.pooled.walk import learn_pace
+from smud_ray.inference.pooled.residuals import learn_noise
 
 PEAK = "the search for the peak"
 # A Gaussian process needs d² / 2 runs to learn even a quadratic. Beyond this many unknowns that is
@@ -74,7 +71,7 @@ def solve(fit: Fit, work: Work, patience: float = 1.0) -> Solution:
         fit, emulator, linear, mixture = _best_hypothesis(fit, work, patience)
         # The noise comes last. Learned from a poor fit, it would excuse that fit.
         before = fit
-        fit, learned, laplace = _learn_noise(fit, linear, work)
+        fit, learned, laplace = learn_noise(fit, linear, work)
         if (
             mixture is None
             or not fit.noise.equals(before.noise)
@@ -295,7 +292,7 @@ def _find_peak(fit: Fit, work: Work, patience: float) -> tuple[Fit, Emulator]:
                 fit.peak, fit, emulator, likelihood
             ) <= patience * allowed_error(fit, likelihood):
                 return fit, emulator
-    if found := _climb(fit, guess.peak, likelihood, work):
+    if found := climb_from(fit, guess.peak, likelihood, work):
         fit = centred(fit, found, work)
         if not found.converged and work.room(fit, essential=True) <= len(fit.unknowns):
             work.budget.drop(PEAK)
@@ -342,7 +339,7 @@ def _error_at(point: Floats, fit: Fit, emulator: Emulator, likelihood: Likelihoo
     return float(error)
 
 
-def _climb(fit: Fit, guess: Floats, likelihood: Likelihood, work: Work) -> Peak | None:
+def climb_from(fit: Fit, guess: Floats, likelihood: Likelihood, work: Work) -> Peak | None:
     """On the model itself, from the best of the runs at hand and of a run at `guess`."""
     prior, run, stencil = work.path_prior(fit), runner(fit, work, completion(fit)), fit.stencil
     work.announce("searching for the peak", fit, 3 * (len(fit.peak) + 2))
@@ -363,51 +360,6 @@ def _climb(fit: Fit, guess: Floats, likelihood: Likelihood, work: Work) -> Peak 
     climb = Climb(prior, fit.free, likelihood.at, fresh[best : best + 1], near, work.width)
     [found] = side_by_side([climb(_JACOBIANS_A_HYPOTHESIS) if fit.changes else climb()], run)
     return found and replace(found, tried=found.tried + _new(fresh, found.tried))
-
-
-def _learn_noise(fit: Fit, linear: Linear, work: Work) -> tuple[Fit, Learned, Laplace]:
-    likelihood, segment = work.likelihood(fit), fit.segment
-    if fit.unknowns.span.any():
-        fit = replace(fit, walk=learn_pace(fit, work.prior, linear, likelihood))
-    free = (
-        Laplace(work.path_prior(fit), linear, likelihood).tangent(fit.free).plus(likelihood.error)
-    )
-    held = Tangent(free.level, free.jacobian[:0], free.position[:0]).plus(likelihood.error)
-    # The last two packets are judged anew: a wild reading at the end of one may have begun a shift.
-    recent = segment.rows[-2:]
-    wild = np.where(np.arange(len(segment.wild)) < recent[0].start, segment.wild, 0.0)
-    record = replace(segment, wild=wild).record if (wild != segment.wild).any() else segment.record
-    wild += find_outliers(
-        Likelihood(record, fit.noise, fit.level), held if fit.discrepant else free, recent
-    )
-    if ((wild != 0) != (segment.wild != 0)).any():
-        segment = replace(segment, wild=wild)
-
-    # What varies more slowly than a walk's steps belongs to the walk.
-    slowest = (
-        float(np.median(spans))
-        if len(spans := fit.unknowns.span[fit.unknowns.span > 0])
-        else np.inf
-    )
-
-    def learned_about(tangent: Tangent) -> Learned:
-        if origin := segment.origin:
-            jacobian = np.pad(tangent.jacobian, ((0, 0), (len(origin.fitted), 0)))
-            tangent = Tangent(np.append(origin.fitted, tangent.level), jacobian, tangent.position)
-        return learn(segment.long_record, tangent, fit.noise, slowest)
-
-    discrepant = fit.discrepant and is_all_pattern(likelihood)
-    if not discrepant:
-        learned = learned_about(free)
-        trial = Likelihood(segment.record, learned.noise, fit.level)
-        # A walk follows whatever the noise leaves, so its fit never leaves the data for good.
-        discrepant = not work.prior.gradual.any() and has_left_the_data(
-            trial, free, before=fit.discrepant
-        )
-    if discrepant:
-        learned = learned_about(held)
-    fit = replace(fit, segment=segment, noise=learned.noise, discrepant=discrepant)
-    return fit, learned, Laplace(work.path_prior(fit), linear, work.objective(fit))
 
 
 def _floored(spread: Floats, fit: Fit) -> Floats:
