@@ -20,11 +20,15 @@ from smud_ray.inference.pooled.solution import (
 EMULATOR = "runs that would have made the emulator surer"
 # With 1,000 draws, a 5% point errs by 2% of the interval's width. Fewer serve to place new runs.
 _DRAWS, _MOST_DRAWS, _ROUGH_DRAWS, _CANDIDATES = 1000, 20_000, 300, 150
-# Beyond this many runs the Gaussian process takes most of a window's time, and gets half the draws.
-_HEAVY_RUNS = 60
+# Beyond this many runs the Gaussian process takes most of a window's time. It then gets half the
+# draws, and one round of runs stands for so many.
+_HEAVY_RUNS, _HEAVY_ROUND = 60, 3
 # With fewer distinct draws, a 5% point rests on less than two. So many times more are then drawn.
 FEW_DRAWS, _RETRY = 40, 4
+# In SEIRS years, further rounds left the emulator's error where it was.
 _ROUNDS = 6
+# An error below this many times the allowed one is usually gone after one more round.
+_NEARLY_SURE = 1.5
 # The emulator is checked on so many draws. Each stands for a few per cent of the posterior, so it
 # may be missed by this many times the allowed error.
 _WITNESSES, _AT_THE_EDGE = 3, 5.0
@@ -51,60 +55,66 @@ class Refined:
 
 
 def refine(solution: Solution, work: Work) -> Refined:
-    count, failed = int(np.clip(work.width, _DRAWS, _MOST_DRAWS)), 0.0
-    if len(solution.fit.training) > _HEAVY_RUNS and work.width < _DRAWS:
-        count //= 2
-    enough = _ROUGH_DRAWS if solution.fit.trained else count
-    errors, misled = list[float](), False
-    for attempt in range(_ROUNDS + 1):
-        fit, posterior = solution.fit, sample(solution, enough, work)
+    errors, rounds, misled, failed = list[float](), 0, False, False
+    rough = solution.fit.trained
+    while True:
+        fit, heavy = solution.fit, _is_heavy(solution.fit, work)
+        count = int(np.clip(work.width, _DRAWS, _MOST_DRAWS)) // (1 + heavy)
+        rough = rough and not heavy and rounds < _ROUNDS
+        posterior = sample(solution, _ROUGH_DRAWS if rough else count, work)
         errors.append(posterior.error)
         # An error that is tolerable, and that two rounds have not halved, is left to the
         # likelihood.
-        stalled = len(errors) > 2 and errors[-3] / 2 < errors[-1] < TOLERABLE
+        if rounds >= _ROUNDS or (len(errors) > 2 and errors[-3] / 2 < errors[-1] < TOLERABLE):
+            break
+        rounds += _HEAVY_ROUND if heavy else 1
         # Its own estimate of its error is trusted only once it has enough runs, and foretold the
         # last.
-        few = (
-            len(fit.training) < 2 * (fit.free.sum() + 1) and posterior.emulator.process is not None
-        )
-        if stalled or attempt == _ROUNDS:
-            break
+        few = len(fit.training) < 2 * (fit.free.sum() + 1) and posterior.emulator.process
         if posterior.error <= 1 and not (few or misled):
             runs = _witnesses(solution, posterior, work)
-            fit = replace(fit, design=fit.design + runs)
             allowed = _AT_THE_EDGE * allowed_error(fit, solution.laplace.likelihood)
-            if (_misses(solution, runs) <= allowed).all():
-                solution = replace(solution, fit=fit)
+            if (_misses(solution, runs[runs.ok]) <= allowed).all() and runs.ok.all():
+                solution = replace(solution, fit=replace(fit, design=fit.design + runs))
                 break
-            solution, enough = solve(fit, work, _PATIENCE), _ROUGH_DRAWS
-            continue
-        wanted = _batch(fit, posterior, attempt, work)
-        if not (room := min(wanted, work.room(fit, essential=posterior.error == np.inf))):
-            if posterior.error > 1:
-                work.budget.drop(EMULATOR)
+        elif runs := _further_runs(solution, posterior, rounds, work):
+            misled = _was_misled(solution, runs[runs.ok])
+        else:
             break
-        work.announce("training the emulator", fit, 2 * room)
-        work.did("add_members")
-        candidates = posterior.draws.even(max(_CANDIDATES, room), work.rng)
-        chosen = candidates[:room]
-        if room < _CANDIDATES / 2:
-            chosen = candidates[
-                solution.emulator.next_runs(candidates.points, candidates.dates, room)
-            ]
-        runs = work.replay(fit, chosen.points, chosen.dates)
-        misled = _was_misled(solution, runs[runs.ok])
-        failed = max(failed, 1 - runs.ok.mean())
+        failed, rough = failed or not runs.ok.all(), posterior.error >= _NEARLY_SURE
         solution = solve(replace(fit, design=fit.design + runs[runs.ok]), work, _PATIENCE)
-        enough = count if posterior.error < 1.5 else _ROUGH_DRAWS
     # The emulator knows nothing of where the model fails.
     doubtful = posterior.error > TOLERABLE or failed or not posterior.distinct
     if doubtful and (exact := _on_model(solution, work)):
         return exact
-    if enough < count:
+    if rough:
         posterior = sample(solution, count, work)
     if 0 < posterior.distinct < FEW_DRAWS:
         posterior = sample(solution, _RETRY * count, work)
     return Refined(solution, posterior, peak_of(solution, posterior, work))
+
+
+def _is_heavy(fit: Fit, work: Work) -> bool:
+    return len(fit.training) > _HEAVY_RUNS and work.width < _DRAWS
+
+
+def _further_runs(solution: Solution, posterior: Posterior, rounds: int, work: Work) -> Design:
+    """Of the draws that teach the emulator most. There are none if the budget is spent."""
+    fit, unchecked = solution.fit, posterior.error == np.inf
+    jacobians = 1 + (rounds > 2 and posterior.error > TOLERABLE)
+    if _is_heavy(fit, work):
+        jacobians = _HEAVY_ROUND if posterior.error > _NEARLY_SURE else 1
+    wanted = max(FEWEST_RUNS if unchecked else jacobians * (int(fit.free.sum()) + 1), work.width)
+    if not (room := min(wanted, work.room(fit, essential=unchecked))):
+        if posterior.error > 1:
+            work.budget.drop(EMULATOR)
+        return fit.design[:0]
+    work.announce("training the emulator", fit, 2 * room)
+    work.did("add_members")
+    draws = posterior.draws.even(max(_CANDIDATES, room), work.rng)
+    if room < _CANDIDATES / 2:
+        draws = draws[solution.emulator.next_runs(draws.points, draws.dates, room)]
+    return work.replay(fit, draws.points[:room], draws.dates[:room])
 
 
 def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
@@ -114,9 +124,8 @@ def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
     its error, from a few runs further in, does not show it.
     """
     fit, emulator, likelihood = solution.fit, solution.emulator, solution.laplace.likelihood
-    near = (excess_misfit(fit.training, likelihood, len(fit.unknowns)) == 0).sum()
     count = min(_WITNESSES, work.room(fit, essential=False))
-    if not (posterior.emulator.process and count) or near > 2 * _KEPT * len(fit.unknowns):
+    if not (posterior.emulator.process and count) or len(fit.training) > _HEAVY_RUNS:
         return fit.design[:0]
     draws = posterior.draws.even(_ROUGH_DRAWS, work.rng)
     curvature = emulator(draws.points, draws.dates) - solution.laplace.linear(
@@ -126,8 +135,7 @@ def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
         return fit.design[:0]
     work.announce("checking the emulator", fit, count)
     chosen = draws[emulator.next_runs(draws.points, draws.dates, count, extreme=True)]
-    runs = work.replay(fit, chosen.points, chosen.dates)
-    return runs[runs.ok]
+    return work.replay(fit, chosen.points, chosen.dates)
 
 
 def _misses(solution: Solution, runs: Design) -> Floats:
@@ -147,13 +155,6 @@ def _was_misled(solution: Solution, runs: Design) -> bool:
     doubt = emulator.remainder(runs.points, runs.dates)[1].mean()
     expected = doubt * (likelihood.whiten(emulator.errors) ** 2).sum()
     return bool(missed > TOLERABLE * max(expected, allowed_error(solution.fit, likelihood) / 3))
-
-
-def _batch(fit: Fit, posterior: Posterior, attempt: int, work: Work) -> int:
-    if posterior.error == np.inf:
-        return max(FEWEST_RUNS, work.width)
-    size = int(fit.free.sum()) + 1
-    return max(size * (2 if attempt > 1 and posterior.error > TOLERABLE else 1), work.width)
 
 
 def _on_model(solution: Solution, work: Work) -> Refined | None:

@@ -212,6 +212,9 @@ def search(fit: Fit, work: Work) -> Fit:
             for each in summits
         )
         needed = _AGREEING[2 if poor else int(likelihood.record.estimated.any())]
+        # A poor fit after good ones, in a model that has shown only one peak, is likelier a change.
+        if not (first or fit.rugged) and agreeing == len(summits):
+            needed = _AGREEING[0]
         if linear or size > MOST_FOR_PROCESS or guessed:
             needed = 1 if linear or not poor else _AGREEING[0]
         wanted = min(needed - agreeing, 3)
