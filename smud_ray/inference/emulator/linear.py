@@ -61,7 +61,7 @@ class Linear:
         dated, rows = np.zeros((len(points), *self.table.shape[:2])), np.arange(len(points))
         index = self.index(dates)
         dated[rows, index, 0], dated[rows, index, 1:] = 1.0, steps[:, self.jumps]
-        return np.hstack([steps, dated.reshape(len(points), -1)])
+        return np.hstack([steps, dated.reshape(len(points), np.prod(dated.shape[1:]))])
 
     def __call__(self, points: Floats, dates: Floats) -> Floats:
         return self.outputs + self.features(points, dates) @ self.basis

@@ -11,7 +11,7 @@ from smud_ray.inference.pooled.design import Design, Role
 from smud_ray.inference.pooled.fit import Fit, Work
 from smud_ray.inference.pooled.gauss_newton import LONGEST_STEP
 from smud_ray.inference.pooled.unknowns import Unknowns
-from smud_ray.inference.pooled.walk import STEPS_A_WINDOW, with_steps
+from smud_ray.inference.pooled.walk import STEPS_A_WINDOW, next_window, with_steps
 from smud_ray.study.packets import Packet
 
 
@@ -61,7 +61,13 @@ def advance(
     centre = design.of(Role.STENCIL) + design
     ahead = centre.outputs[0, len(fit.level) :] if len(centre) else np.zeros(len(packet))
     segment = replace(fit.segment.plus(packet), origin=origin)
-    return replace(fit, segment=segment, design=design, level=np.append(fit.level, ahead))
+    return replace(
+        fit,
+        segment=segment,
+        design=design,
+        level=np.append(fit.level, ahead),
+        walk=next_window(fit.walk),
+    )
 
 
 def walking(fit: Fit, work: Work) -> Fit:

@@ -249,9 +249,11 @@ def _evidence(solution: Solution, work: Work, *, dated: bool = False) -> float:
     fit, mixture = solution.fit, solution.mixture
     linear = mixture.laplace.linear
     log_dates = dating.log_date_prior(linear.dates, fit.segment.times) * bool(fit.changes)
-    if fit.discrepant:
-        laplace = Laplace(mixture.laplace.prior, linear, work.likelihood(fit))
-        mixture = mixture_of(laplace, fit.free, log_dates, bounded=False)
+    if fit.discrepant or fit.unknowns.span.any():
+        # The evidence is that of the noise and the pace which it favours.
+        prior = replace(mixture.laplace.prior, pace=fit.walk.pace / fit.walk.factor)
+        laplace = Laplace(prior, linear, work.likelihood(fit))
+        mixture = mixture_of(laplace, fit.free, log_dates, bounded=not fit.discrepant)
     own = int(linear.index(np.array([fit.date]))[0])
     found = (
         log_sum(mixture.log_weights[mixture.dates == own]) - log_dates[own]

@@ -27,16 +27,21 @@ Discrepancy = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class Walk:
-    """What is known of the gradual parameters' random walks. Every array has the shape (p,).
+    """What is known of the gradual parameters' random walks.
 
     Attributes:
-        pace: The deviation of a score's change over a unit of time.
-        squares, count: The evidence on it from before the origin, with the prior's.
+        pace: (p,) the deviation of a score's change over a unit of time.
+        squares, count: (p,) the evidence on it from before the origin, with the prior's.
+        factor: `pace` over that which the evidence favours.
+        earlier, latest: How badly each candidate for the factor forecast those windows.
     """
 
     pace: Floats
     squares: Floats
     count: Floats
+    factor: float
+    earlier: Floats
+    latest: Floats
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from smud_ray.inference.pooled.laplace import Laplace
 from smud_ray.inference.pooled.segment import Origin, Segment
 from smud_ray.inference.pooled.solution import completed, completion
 from smud_ray.inference.pooled.unknowns import Summary, Unknowns
-from smud_ray.inference.pooled.walk import evidence_of_steps
+from smud_ray.inference.pooled.walk import remembering
 
 # A segment is halved at this many windows. A gradual parameter adds unknowns with each.
 _MOST_WINDOWS, _MOST_GRADUAL_WINDOWS, _FEWEST_WINDOWS = 48, 8, 4
@@ -32,8 +32,6 @@ _MOST_JUMPS = 8
 _NEGLIGIBLE = 0.03
 # So many earlier readings are kept to learn the noise from.
 _REMEMBERED = 1000
-# The share of the evidence on a walk's pace that outlasts a move of the origin.
-_MEMORY = 0.75
 
 
 def folded(fit: Fit, work: Work) -> Fit:
@@ -136,12 +134,7 @@ def folded(fit: Fit, work: Work) -> Fit:
         since=_since(fit, early, cut, size),
     )
     work.did("move_origin")
-    squares, seen = evidence_of_steps(fit, laplace, time)
-    walk = replace(
-        fit.walk,
-        squares=_MEMORY * fit.walk.squares + squares,
-        count=_MEMORY * fit.walk.count + seen,
-    )
+    walk = remembering(fit, laplace, time)
     numbers = np.unique(unknowns.change[~early & (unknowns.change >= 0)])
     late = unknowns[~early]
     late = replace(
