@@ -93,9 +93,10 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
             shape, and passes for noise.
     """
     rate, dates = work.settings.false_alarm_rate, _candidates(calm.fit)
-    if not (rate and work.prior.shifts.any() and len(dates)) or (
-        surprised and not len(before.stencil)
-    ):
+    if not (rate and work.prior.shifts.any() and len(dates)):
+        return None
+    # Where the model is nowhere near the data, any further freedom would seem to help.
+    if before.unreachable or (surprised and not len(before.stencil)):
         return None
     views = [_view_before(calm, before, work)] if surprised else _views(calm, before, work)
     parameters = np.flatnonzero(work.prior.shifts)

@@ -58,6 +58,8 @@ class Fit:
         searched: The number of readings at the last search.
         converged: The last search for the peak came to its end.
         discrepant: The noise has been found to be the model's own error.
+        failing: In the last window, the model failed on draws of the posterior.
+        unreachable: After the last window, the model could not reach the data.
         trained: The last window had to add runs to the emulator.
     """
 
@@ -77,6 +79,8 @@ class Fit:
     rugged: bool = False
     searched: int = 0
     converged: bool = True
+    failing: bool = False
+    unreachable: bool = False
     trained: bool = False
     discrepant: bool = False
 

@@ -171,11 +171,7 @@ def about_residuals(likelihood: Likelihood) -> Iterator[Notice]:
                 f"{cure}, or improve the model.",
             )
         narrow = np.sqrt((1 + lagged[i]) / max(1 - lagged[i], 1e-6))
-        shown = (
-            not lost[i]
-            and (square[i] > 0.25 or not stated[i])
-            and lagged[i] * np.sqrt(count[i]) > -ndtri(_RARE)
-        )
+        shown = not lost[i] and square[i] > 0.25 and lagged[i] * np.sqrt(count[i]) > -ndtri(_RARE)
         if shown and (lagged[i] > _PATTERN if allowed else narrow > _NOTABLE):
             effect = f"The intervals are about {narrow:.1f} times too narrow. Remove `noise`"
             if allowed:

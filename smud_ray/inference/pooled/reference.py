@@ -24,7 +24,8 @@ from smud_ray.inference.summaries import resample
 _CASES, _NOISE_CASES, _DRAWS_A_CASE = 64, 16, 10
 # Cases are picked by this power of their weight, since the model's curvature will reweigh them.
 _FLATTENING = 0.5
-# For a curved model, this share of the reference is so many times as wide (Hesterberg, 1995).
+# Unless the target is Gaussian, this share of the reference is so many times as wide
+# (Hesterberg, 1995).
 _WIDE_SHARE, _WIDER = 0.3, 2.0
 # A bound cuts much of a Gaussian off once it is less than half a deviation from the mean.
 _CUT = -0.5
@@ -110,7 +111,7 @@ class Reference:
         cases = Cases(
             free, linear.dates[mixture.dates[picked]], noise, variance, informed[:, :rank]
         )
-        return cls(cases, mean, root, log_mass)
+        return cls(cases, mean, root, log_mass, _WIDE_SHARE * likelihoods[0].skewed)
 
     def points(self, latent: Floats) -> tuple[Floats, Ints, Floats]:
         """The unknowns (k, d), their cases (k,), and the log of the reference's density there."""
@@ -232,7 +233,9 @@ class Reference:
                 mean[cut] += (inwards[cut] * reach)[:, None] * move
                 root[cut] -= (1 - shrink)[:, None, None] * along[:, :, None] * move[:, None]
                 log_scale[cut] += np.log(shrink)
-        return replace(self, mean=mean, root=root, log_scale=log_scale)
+        # What is left of a Gaussian beyond a bound has the longer tail of an exponential.
+        wide = _WIDE_SHARE if (log_scale != self.log_scale).any() else self.wide
+        return replace(self, mean=mean, root=root, log_scale=log_scale, wide=wide)
 
     def over_prior(self, laplace: Laplace) -> Self:
         """With the prior's stand-in for every Gaussian."""

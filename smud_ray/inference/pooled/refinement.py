@@ -32,11 +32,16 @@ _NEARLY_SURE = 1.5
 # The emulator is checked on so many draws. Each stands for a few per cent of the posterior, so it
 # may be missed by this many times the allowed error.
 _WITNESSES, _AT_THE_EDGE = 3, 5.0
+# The draws of a Gaussian span about 3 times as much as four of them do. This is twice that.
+_BEYOND = 6.0
 # While runs are being added anyway, the peak is not sought on the model unless the emulator's error
 # there is this many times the allowed one.
 _PATIENCE = 10.0
 # Kept from window to window, for each unknown.
 _KEPT = 8
+# A run this many deviations beyond the posterior strays further with each packet, and then swamps
+# the emulator's estimate of its error.
+_FAR = 10.0
 # An error up to this many times the allowed one widens an interval by less than a half.
 TOLERABLE = 10.0
 # The model itself is sampled only with so few unknowns, by so many particles and moves a stage.
@@ -84,6 +89,7 @@ def refine(solution: Solution, work: Work) -> Refined:
         failed, rough = failed or not runs.ok.all(), posterior.error >= _NEARLY_SURE
         solution = solve(replace(fit, design=fit.design + runs[runs.ok]), work, _PATIENCE)
     # The emulator knows nothing of where the model fails.
+    solution = replace(solution, fit=replace(solution.fit, failing=failed))
     doubtful = posterior.error > TOLERABLE or failed or not posterior.distinct
     if doubtful and (exact := _on_model(solution, work)):
         return exact
@@ -118,24 +124,28 @@ def _further_runs(solution: Solution, posterior: Posterior, rounds: int, work: W
 
 
 def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
-    """Runs of the draws that the emulator knows least, if the model is curved over the draws.
+    """Runs at the edge of the posterior, where the emulator may be wrong without knowing it.
 
-    An emulator that is wrong at the edge of the posterior moves that edge, and its own estimate of
-    its error, from a few runs further in, does not show it.
+    Such an error moves that edge, and the emulator's own estimate of its error comes from runs
+    further in. None are needed where the runs span the draws and a plane fits them.
     """
     fit, emulator, likelihood = solution.fit, solution.emulator, solution.laplace.likelihood
-    count = min(_WITNESSES, work.room(fit, essential=False))
-    if not (posterior.emulator.process and count) or len(fit.training) > _HEAVY_RUNS:
+    if not (emulator.process and is_curved_fit_possible(fit)) or len(fit.training) > _HEAVY_RUNS:
         return fit.design[:0]
     draws = posterior.draws.even(_ROUGH_DRAWS, work.rng)
-    curvature = emulator(draws.points, draws.dates) - solution.laplace.linear(
-        draws.points, draws.dates
-    )
-    if (likelihood.whiten(curvature) ** 2).sum(axis=1).mean() < allowed_error(fit, likelihood):
+    points, dates = draws.points, draws.dates
+    curvature = likelihood.whiten(emulator(points, dates) - solution.laplace.linear(points, dates))
+    known = (fit.training + fit.stencil[:1]).points
+    beyond = fit.free & (np.ptp(points, axis=0) > _BEYOND * np.ptp(known, axis=0))
+    if (unsure := beyond | (fit.failing & fit.free)).any():
+        chosen = np.union1d(points.argmin(axis=0)[unsure], points.argmax(axis=0)[unsure])
+    elif (curvature**2).sum(axis=1).mean() > allowed_error(fit, likelihood):
+        chosen = emulator.next_runs(points, dates, _WITNESSES, extreme=True)
+    else:
         return fit.design[:0]
-    work.announce("checking the emulator", fit, count)
-    chosen = draws[emulator.next_runs(draws.points, draws.dates, count, extreme=True)]
-    return work.replay(fit, chosen.points, chosen.dates)
+    chosen = chosen[: work.room(fit, essential=False)]
+    work.announce("checking the emulator", fit, len(chosen))
+    return work.replay(fit, points[chosen], dates[chosen])
 
 
 def _misses(solution: Solution, runs: Design) -> Floats:
@@ -191,7 +201,9 @@ def pruned(refined: Refined, work: Work) -> Fit:
     if budget := work.settings.budget:
         count = min(count, max(int((budget - work.engine.spent) / 20), FEWEST_RUNS))
     newest = np.arange(len(runs))[::-1]
-    order = newest[np.argsort(excess_misfit(runs, likelihood, size)[newest], kind="stable")]
+    excess = excess_misfit(runs, likelihood, size)
+    order = newest[np.argsort(excess[newest], kind="stable")]
+    count = min(count, max(int((excess < _FAR).sum()), 2 * (size + 1)))
     design = fit.design[fit.design.role != Role.TRAINING] + runs[np.sort(order[:count])]
     return replace(fit, design=design, trained="add_members" in work.controls)
 

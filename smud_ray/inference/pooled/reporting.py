@@ -55,6 +55,9 @@ def concluded(
     flagged = sum(change.window == packet.index for change in fit.changes)
     track = (before.track if before else notices.Track()).plus(forecast, packet.readings, flagged)
     dropped = tuple(dict.fromkeys([*(before.dropped if before else ()), *work.budget.dropped]))
+    # Until the peak is found, large residuals are our fault, and not that of the user's units or σ.
+    misfits = list(notices.about_residuals(likelihood)) if fit.converged else []
+    fit = replace(fit, unreachable=any(each.kind == "unreachable" for each in misfits))
     state = PooledState(fit, draws, refined.point, track, dropped, _companions(before, fit))
 
     unread = np.isnan(predicted.noise.scale)
@@ -63,10 +66,13 @@ def concluded(
     found = diagnose(predicted.ahead, own, len(prior), work.rng)
     shown = len(found.qoi)
     warnings = [*notices.about_outliers(wild, packet.readings), *notices.about_convergence(refined)]
-    # Until the peak is found, large residuals are our fault, and not that of the user's units or σ.
-    if fit.converged:
-        warnings += notices.about_residuals(likelihood)
-    warnings += notices.about_parameters(estimate.point, estimate.band, estimate.members, prior)
+    warnings += misfits
+    # A model that cannot reach the data gets wide intervals, which the data are not to blame for.
+    warnings += [
+        each
+        for each in notices.about_parameters(estimate.point, estimate.band, estimate.members, prior)
+        if not (fit.unreachable and each.kind == "uninformed")
+    ]
     warnings += [
         *notices.about_track(track),
         *notices.about_budget(dropped, capped=work.budget.capped),
