@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from pooled.toys import LEVEL, changes, fit, holds, last, level, noisy, study, warnings
+from pooled.toys import LEVEL, RISE, changes, fit, holds, last, level, noisy, rise, study, warnings
 
 import smud_ray as smud
 from benchmarks import accuracy_cases as cases
@@ -100,29 +100,55 @@ def test_that_the_step_of_a_gradual_parameter_is_learned():
         band = fit(level, priors, noisy(truth, 0.1), 0.1).to_dict()["windows"][-1]["forecast"]["y"]
         return band["high"][-1] - band["low"][-1]
 
-    assert width(np.cumsum(noisy(0 * DAYS, 0.15, seed=2))) > 2.5 * width(0 * DAYS)
+    # After 8 steps of 0.15, a reading with a noise of 0.1 has a deviation of 0.44.
+    assert width(np.cumsum(noisy(0 * DAYS, 0.15, seed=2))) == pytest.approx(3.29 * 0.44, rel=0.35)
+    assert width(0 * DAYS) < 0.5
+
+
+def test_that_a_gradual_parameter_may_also_shift():
+    truth, priors = (
+        0.01 * DAYS + 3 * (DAYS > 43),
+        {"level": {"normal": [0, 2], "drifts": "gradual"}},
+    )
+    result = fit(level, priors, noisy(truth, 0.1), 0.1)
+    assert [change["time"] for change in changes(result)] == [43]
+    assert holds(result, "level", truth[-1], slack=2)
+
+
+def test_that_a_jump_with_no_effect_to_first_order_is_found():
+    days = DAYS[:24]
+    data = noisy(rise(days, 4.5, np.where(days > 14, 0.08, 0.43)), 0.15)
+    result = fit(rise, RISE, data, 0.15, window=6)
+    [change] = changes(result)
+    assert "pace" in change["parameters"]
+    assert holds(result, "pace", 0.08, slack=2)
+
+
+def test_that_kl_peaks_in_the_window_of_a_shift():
+    assert fit(wave, WAVE, shifted(), 0.1).diagnostics.kl.to_numpy().argmax() + 1 == 6
 
 
 def test_that_both_shifts_of_seirs_are_found():
-    found = cases.seirs("pooled", 1)
+    found = cases.seirs("pooled", 0)
     assert found["alarms"] == 2
     assert all(found[f"{what} {n}"] for what in ("found", "dated", "named") for n in (1, 2))
     assert found["forecast"] < 0.6
+    assert found["work"] <= 40_000
 
 
 def test_that_real_hospital_beds_are_forecast_well(real_data):
     assert cases.italy("pooled", 0, real_data, end="2020-05-01")["error"] < 0.12
 
 
-def test_that_a_long_stream_takes_no_more_state_or_work_than_its_start(monkeypatch):
+def test_that_the_state_and_the_work_of_a_long_stream_stop_growing(monkeypatch):
     steps, step = [], Coordinator.step
     monkeypatch.setattr(Coordinator, "step", lambda *a: steps.append(step(*a)) or steps[-1])
-    truth = np.repeat([1.0, -1.0] * 5, 40)
+    truth = np.repeat([1.0, -1.0] * 8, 40)
     result = fit(level, LEVEL, noisy(truth, 0.2), 0.2, window=4, members=100)
-    assert [change["time"] for change in changes(result)] == list(range(40, 400, 40))
+    assert [change["time"] for change in changes(result)] == list(range(40, 640, 40))
     sizes, work = [len(s.checkpoint) for s in steps], np.diff([0, *(s.spent for s in steps)])
-    assert max(sizes[70:]) < 1.1 * max(sizes[10:40])
-    assert work[70:].sum() < 1.3 * work[10:40].sum()
+    assert max(sizes[110:]) < 1.1 * max(sizes[30:80])
+    assert work[110:].sum() < 1.3 * work[30:80].sum()
 
 
 @pytest.mark.parametrize(("drifts", "sigma"), [(True, "estimate"), ("gradual", 0.1)])

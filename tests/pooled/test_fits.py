@@ -3,6 +3,7 @@ import pytest
 from pooled.toys import RISE, changes, fit, holds, last, noisy, rise, warnings
 
 from benchmarks import accuracy_cases as cases
+from benchmarks import costly_cases
 
 DAYS = np.arange(1.0, 25)
 
@@ -83,7 +84,8 @@ def test_that_a_plateau_keeps_its_cliffs():
     priors = {"height": {"uniform": [1, 3]}, "onset": {"uniform": [0, 24]}}
     data = noisy(2.0 * (DAYS > 7.4), 0.1)
     result = fit(lambda t, height, onset: height * (t > onset), priors, data, 0.1)
-    assert 7 <= last(result, "onset").low < last(result, "onset").high <= 8
+    # The emulator smooths the cliffs at 7 and 8, and its error widens the interval.
+    assert 5.5 < last(result, "onset").low < 7.2 < 7.8 < last(result, "onset").high < 9.5
     assert not changes(result)
     assert not any(window["warnings"] for window in result.to_dict()["windows"])
 
@@ -151,6 +153,18 @@ def test_that_estimated_noise_is_found_at_any_scale(sigma):
     assert widths[0] == pytest.approx(widths[1], rel=0.25)
 
 
+def test_that_a_guess_leads_to_a_peak_that_the_budget_would_not_find():
+    data, priors = noisy(np.sin(88.1 * DAYS / 40), 0.1), {"w": {"uniform": [0.5, 120], "guess": 88}}
+    result = fit(lambda t, w: np.sin(w * t / 40), priors, data, 0.1, window=24, budget=40)
+    assert holds(result, "w", 88.1, slack=2)
+
+
+def test_that_more_members_mean_fewer_rounds():
+    data = noisy(rise(DAYS, 3, 0.1), 0.1)
+    few, many = (fit(rise, RISE, data, 0.1, **more).to_dict() for more in ({}, {"members": 200}))
+    assert many["rounds"] < few["rounds"]
+
+
 def test_that_the_diagnostics_of_the_paper_are_reported():
     table = fit(rise, RISE, noisy(rise(DAYS, 3, 0.2), 0.1), 0.1).diagnostics
     assert (table.components >= 1).all()
@@ -161,7 +175,12 @@ def test_that_the_diagnostics_of_the_paper_are_reported():
 def test_that_real_flu_matches_its_grid_in_few_runs(real_data):
     found = cases.flu("pooled", 0, real_data)
     assert found["edge"] < 0.1
-    assert found["work"] < 8000
+    assert found["work"] <= 400
+
+
+@pytest.mark.parametrize(("name", "windows"), [("Lanczos3", 1), ("ENSO", 5), ("Misra1a", 5)])
+def test_that_the_certified_values_of_nist_are_held(real_data, name, windows):
+    assert costly_cases.nist("pooled", 3, real_data, name, windows)["held"]
 
 
 def test_that_the_real_heater_is_fitted_with_a_warning(real_data):

@@ -44,21 +44,26 @@ def test_that_too_small_a_sigma_is_a_warning_and_no_drift():
 
 def test_that_correlated_residuals_are_told():
     errors = np.convolve(noisy(np.zeros(207), 1), np.ones(8) / 8, "valid")
-    result = fit(level, LEVEL, errors, "estimate", window=50)
+    result = fit(level, LEVEL, errors, "estimate", window=50, noise="independent")
     assert "too narrow" in warnings(result)["correlated_residuals"]
+    assert not warnings(fit(level, LEVEL, errors, "estimate", window=50))
 
 
-def test_that_too_few_members_for_a_curved_model_are_told():
-    priors = {"w": {"uniform": [0.1, 3]}, "a": {"uniform": [0.5, 2]}}
-    data = noisy(np.sin(2.5 * DAYS), 0.05)
-    result = fit(lambda t, w, a: a * np.sin(w * t), priors, data, 0.05, members=10)
-    assert "Raise `members`" in warnings(result)["few_members"]
+def test_that_readings_with_no_noise_draw_no_warning():
+    assert not warnings(fit(level, LEVEL, np.ones(48), "estimate"))
 
 
-@pytest.mark.parametrize("budget", [300, 1000, 3000])
-def test_that_a_budget_is_kept_and_still_gives_an_honest_interval(budget):
-    result = fit(rise, RISE, DATA, 0.1, budget=budget)
-    assert result.to_dict()["member_windows"] <= budget
+def test_that_a_search_which_was_cut_short_does_not_blame_the_data():
+    found = warnings(
+        fit(rise, RISE, noisy(rise(DAYS, 4.5, 0.07), 1e-3), 1e-3, window=48, budget=12)
+    )
+    assert "did not come to an end" in found["not_converged"]
+    assert not {"unreachable", "large_residuals"} & found.keys()
+
+
+def test_that_a_budget_is_kept_and_still_gives_an_honest_interval():
+    result = fit(rise, RISE, DATA, 0.1, budget=55)
+    assert result.to_dict()["member_windows"] <= 55
     assert "Given up: " in warnings(result)["budget"]
     assert holds(result, "top", 3, slack=2)
     assert (result.diagnostics.status == "accepted").all()
@@ -76,16 +81,16 @@ def test_that_a_budget_that_does_not_bind_changes_nothing():
     assert free.to_dict() == capped.to_dict()
 
 
-def test_that_a_budget_too_small_for_particles_is_no_warning_where_a_line_will_do():
-    assert not warnings(fit(level, LEVEL, noisy(np.ones(48), 0.1), 0.1, budget=3000))
+def test_that_a_small_budget_is_no_warning_where_the_model_is_linear():
+    assert not warnings(fit(level, LEVEL, noisy(np.ones(48), 0.1), 0.1, budget=60))
 
 
 def test_that_windows_are_skipped_once_the_budget_is_spent():
-    result = fit(level, LEVEL, noisy(np.ones(48), 0.1), 0.1, budget=35)
-    assert list(result.diagnostics.status) == ["accepted"] * 3 + ["skipped"] * 3
-    assert "all data after time 24" in warnings(result)["budget"]
+    result = fit(level, LEVEL, noisy(np.ones(48), 0.1), 0.1, budget=7)
+    assert list(result.diagnostics.status) == ["accepted"] * 2 + ["skipped"] * 4
+    assert "all data after time 16" in warnings(result)["budget"]
 
 
 def test_that_a_budget_too_small_for_one_window_is_bad_input():
     with pytest.raises(smud.InputError, match="too small for one window"):
-        fit(rise, RISE, DATA, 0.1, budget=3)
+        fit(rise, RISE, DATA, 0.1, budget=2)

@@ -31,10 +31,11 @@ def noisy(values, sigma, seed=0):
     return np.random.default_rng(seed).normal(values, sigma)
 
 
-def study(formula, priors, data, sigma, window=8, times=None, **method):
+def study(formula, priors, data, sigma, window=8, times=None, noise="auto", **method):
     times = np.arange(1, len(data) + 1) if times is None else times
     table = pd.DataFrame({"time": times, "y": data})
     observations = {"file": table, "time": "time", "window": window, "sigma": sigma}
+    observations["noise"] = noise
     return smud.Study({"python": curve(formula), "batched": True}, priors, observations, method)
 
 

@@ -186,11 +186,11 @@ def _with_correlation(
     stated = not record.estimated[series.rows].any()
     unit = np.where(own & ~_unknown(record), 1.0, noise.scale)
     base = Likelihood(record, Noise(unit, noise.dispersion, _sizes(noise)), tangent.level)
-    design = tangent.jacobian * base.slope
+    design = tangent.jacobian * base.slope / base.information_root
     found = weigh_correlations(
         series,
         record.readings.time,
-        base.z,
+        base.z * base.information_root,
         design,
         tangent.position,
         stated=stated,
@@ -238,7 +238,7 @@ def _alternative(
 
 
 def _factors(likelihood: Likelihood, left: Leftover) -> tuple[CommonFactors, float]:
-    record, innovations = likelihood.record, left.z.copy()
+    record, innovations = likelihood.record, left.z * likelihood.information_root
     for rows, process in likelihood.filters:
         innovations[rows] = process.whiten(left.z[None, rows])[0, 0]
     rows, sensors = np.flatnonzero(record.patterned), int(record.sensor.max()) + 1

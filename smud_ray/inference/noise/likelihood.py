@@ -30,6 +30,7 @@ class Likelihood:
 
     Attributes:
         z: (n,) residuals with variance 1, still correlated; 0 for an outlier.
+        information_root: (n,) below 1 for a censored reading. Times z, it is the expected residual.
         slope: (n,) how fast each falls as its output rises.
         residual: (n,) independent and standard normal.
     """
@@ -127,6 +128,7 @@ class Likelihood:
     def _standardise(self) -> None:
         record, level, sigma = self.record, self.level, self.sigma
         self.spread, self.z, rise = np.empty((3, len(record)))
+        self.information_root = np.ones(len(record))
         for family, rows in record.families:
             self.spread[rows] = family.spread(level[rows], sigma[rows])
             self.z[rows] = family.residual(record.readings.value[rows], level[rows])
@@ -148,14 +150,25 @@ class Likelihood:
                 moved[:, rows] = family.inverse_link(family.link(level[rows]) + steps)
             below, here, above = self._log_densities(moved)[:, censored]
             root = np.sqrt(np.maximum((2 * here - below - above) / _STEP**2, 1e-12))
+            # Scaled by its information, a score no longer has the mean 0, which a filter needs.
+            root = np.where(self._is_filtered[censored], 1.0, root)
             self.z[censored] = (above - below) / (2 * _STEP) / root
             self._per_link[censored] *= root
+            self.information_root[censored] = root
         self.slope = self._per_link * rise
 
     @cached_property
     def inflation(self) -> Floats:
         """(n,) how many times their family's deviation the counts scatter."""
         return np.asarray(np.fmax(self.noise.scale, 1.0)[self.record.readings.output])
+
+    @cached_property
+    def _is_filtered(self) -> Bools:
+        """(n,) true where a residual depends on those of other times or sensors."""
+        found = self.record.patterned & bool(len(self.noise.factors))
+        for _, series in self._correlated():
+            found[series.rows] = True
+        return found
 
     def _correlated(self) -> Iterator[tuple[Pattern, Series]]:
         for group, pattern in enumerate(self.noise.patterns):
@@ -166,7 +179,7 @@ class Likelihood:
         record = self.record
         for group, pattern in enumerate(self.noise.patterns):
             if pattern.tails.heavy:
-                own = record.patterned & ~record.counted & (record.group == group)
+                own = record.patterned & record.measured & ~record.counted & (record.group == group)
                 yield np.flatnonzero(own), pattern.tails
 
     def _roots(self, innovations: Floats) -> Floats:
@@ -184,12 +197,10 @@ class Likelihood:
 
     @cached_property
     def _pointwise(self) -> Ints:
-        """The readings that count by their own density: the censored, and independent counts."""
+        """The readings that count by their own density: independent counts and censored ones."""
         record = self.record
-        alone: Bools = record.counted & (self.inflation == 1) & (self._shared is None)
-        for rows, _ in self.filters:
-            alone[rows] = False
-        alone |= record.readings.censored != 0
+        alone = record.counted & (self.inflation == 1) | (record.readings.censored != 0)
+        alone &= ~self._is_filtered
         return np.flatnonzero(alone & record.used & (not len(self._shrink)))
 
     @cached_property

@@ -80,7 +80,7 @@ class Record:
     @cached_property
     def patterned(self) -> Bools:
         """(n,) true for the readings whose noise may be correlated."""
-        return self.measured & ~self.of_kind("independent")
+        return self.used & ~self.of_kind("independent")
 
     @cached_property
     def instant(self) -> Ints:

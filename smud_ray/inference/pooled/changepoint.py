@@ -275,6 +275,7 @@ def _start(parameters: Ints, jumps: Jumps, work: Work) -> Fit:
         fit,
         unknowns=fit.unknowns.with_change(parameters, time),
         free=np.append(fit.free, only),
+        sloppy=False,
         spread=np.concatenate([fit.spread[:-1], np.ones(count), [1.0]]),
         design=Design.empty(len(fit.peak) + count, len(fit.level)),
         changes=(*fit.changes, Change(fit.segment.packets[-1].index, time, time, time, ())),

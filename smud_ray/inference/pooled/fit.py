@@ -55,10 +55,13 @@ class Fit:
         changes: One for each change among the unknowns.
         linear: In the first window, the model was nearly linear over the prior.
         rugged: Searches from different starts have ended on different peaks.
+        vague: The last search ended on a wide peak.
+        sloppy: The posterior is a ridge too thin for a Gaussian process to follow.
         searched: The number of readings at the last search.
         converged: The last search for the peak came to its end.
         discrepant: The noise has been found to be the model's own error.
-        failing: In the last window, the model failed on draws of the posterior.
+        irregular: In the last window, the model failed on draws of the posterior, or was sampled
+            itself for want of an emulator.
         unreachable: After the last window, the model could not reach the data.
         trained: The last window had to add runs to the emulator.
     """
@@ -77,9 +80,11 @@ class Fit:
     changes: tuple[Change, ...] = ()
     linear: bool = False
     rugged: bool = False
+    vague: bool = False
+    sloppy: bool = False
     searched: int = 0
     converged: bool = True
-    failing: bool = False
+    irregular: bool = False
     unreachable: bool = False
     trained: bool = False
     discrepant: bool = False

@@ -13,6 +13,9 @@ from smud_ray.inference.pooled.gauss_newton import difference_steps, neighbours
 from smud_ray.inference.pooled.laplace import Gaussians, Laplace
 from smud_ray.inference.summaries import log_sum
 
+# So many of the largest innovations are tried as dates, since some may be wild readings.
+_LARGEST = 4
+
 
 @dataclass(frozen=True)
 class View:
@@ -26,6 +29,12 @@ class View:
     laplace: Laplace
     base: Gaussians
     offset: float = 0.0
+
+    @property
+    def residual(self) -> Floats:
+        """(n,) whitened, at the linearisation's own peak."""
+        rows, step = self.laplace.rows, self.base.mean[0] - self.laplace.linear.centre
+        return np.asarray(rows[0] - step @ rows[1:])
 
     @property
     def log_evidence(self) -> float:
@@ -71,19 +80,28 @@ def view_of(fit: Fit, linear: Linear, work: Work) -> View:
     return View(fit, laplace, base)
 
 
-def _recent(dates: Floats, numbers: int) -> Floats:
-    """A choice of the dates that is densest at the end."""
+def _chosen(view: View, dates: Floats, numbers: int) -> Floats:
+    """A choice of the dates that is densest at the end, and those before the largest innovations.
+
+    Under correlated noise a jump shows mainly in one innovation, so a date that is one reading off
+    explains next to nothing.
+    """
     most = len(dating.thinned(dates, numbers))
     if most == len(dates):
         return dates
     back = np.linspace(0, np.sqrt(len(dates) - 1), most) ** 2
-    return np.unique(dates[::-1][np.maximum(back.round().astype(int), np.arange(most))])
+    recent = dates[::-1][np.maximum(back.round().astype(int), np.arange(most))]
+    times = view.fit.segment.times
+    before = np.searchsorted(times, view.fit.segment.record.readings.time) - 1
+    squares = np.bincount(before.clip(0), view.residual**2, len(times))
+    largest = np.argsort(-squares[np.searchsorted(times, dates)], kind="stable")[:_LARGEST]
+    return np.union1d(recent, dates[largest])
 
 
 def guessed_responses(view: View, parameters: Ints, dates: Floats) -> list[tuple[Floats, Floats]]:
     """The Jacobian from each date on: at once, as with no state; and growing, as with one."""
     times, effects = view.fit.segment.record.readings.time, view.laplace.linear.jacobian[parameters]
-    dates = _recent(dates, effects.size)
+    dates = _chosen(view, dates, effects.size)
     elapsed = np.maximum(times - dates[:, None], 0)[:, None]
     return [(dates, (elapsed > 0) * effects), (dates, elapsed / times[-1] * effects)]
 
@@ -114,7 +132,7 @@ def measured_responses(
         :, None
     ]
     slopes = slopes.reshape(len(anchors), len(points), -1)
-    dates = np.union1d(_recent(dates[picks[0] :], slopes[0].size // 2), anchors)
+    dates = np.union1d(_chosen(view, dates[picks[0] :], slopes[0].size // 2), anchors)
     return dates, responses_between(anchors, slopes, fit.segment.record.readings.time, dates)
 
 
@@ -122,13 +140,12 @@ def weigh(view: View, parameters: Ints, dates: Floats, responses: Floats) -> Jum
     """Each jump's Bayes factor on the linearisation, with the other unknowns integrated out."""
     fit, laplace, base, linear = view.fit, view.laplace, view.base, view.laplace.linear
     design = laplace.rows[1:] * fit.free[:, None]
-    residual = laplace.rows[0] - (base.mean[0] - linear.centre) @ laplace.rows[1:]
     white = laplace.likelihood.whiten(responses.reshape(-1, responses.shape[2]))
     cross = white @ design.T
     refit = np.linalg.solve(base.hessian[0], cross.T).T
     shape = responses.shape[:2]
     information = np.einsum("hn,hn->h", white, white) - np.einsum("hd,hd->h", cross, refit)
-    information, score = np.maximum(information, 0), white @ residual
+    information, score = np.maximum(information, 0), white @ view.residual
     information, score = information.reshape(shape), score.reshape(shape)
     # The new value is a fresh draw of the prior, whose stand-in is N(0, 1).
     acts = fit.unknowns.parameter[:, None] == parameters

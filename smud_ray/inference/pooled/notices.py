@@ -121,8 +121,8 @@ def about_residuals(likelihood: Likelihood) -> Iterator[Notice]:
     """At most one warning of each kind, for the first output that earns it."""
     record, found = likelihood.record, dict[str, str]()
     unit = Likelihood(record, likelihood.noise.as_stated(record), likelihood.level)
-    rows, gaps = record.arranged(record.measured)
-    z, output = unit.z[rows], record.readings.output[rows]
+    rows, gaps = record.arranged(record.used)
+    z, output = (unit.z * unit.information_root)[rows], record.readings.output[rows]
 
     def total(values: Floats) -> Floats:
         return np.asarray(np.bincount(output, values, len(record.kinds)), dtype=float)

@@ -59,6 +59,10 @@ class Draws:
     def __getitem__(self, chosen: slice | Ints | Bools) -> Self:
         return type(self)(*(each[chosen] for each in vars(self).values()))
 
+    @property
+    def deviation(self) -> Floats:
+        return np.asarray(np.sqrt(self.weights @ (self.points - self.weights @ self.points) ** 2))
+
     def even(self, count: int, rng: np.random.Generator) -> Self:
         """So many equally likely ones, in a random order."""
         chosen = rng.permutation(resample(self.weights, count, rng))

@@ -39,6 +39,9 @@ _BEYOND = 6.0
 _PATIENCE = 10.0
 # Kept from window to window, for each unknown.
 _KEPT = 8
+# Laplace's approximation is taken over draws that have less than this share of its deviation, if
+# that is below this share of the prior's. A wider one may only mean that the peak is flat on top.
+_SHRUNK, _NARROW = 0.5, 0.3
 # A run this many deviations beyond the posterior strays further with each packet, and then swamps
 # the emulator's estimate of its error.
 _FAR = 10.0
@@ -67,6 +70,8 @@ def refine(solution: Solution, work: Work) -> Refined:
         count = int(np.clip(work.width, _DRAWS, _MOST_DRAWS)) // (1 + heavy)
         rough = rough and not heavy and rounds < _ROUNDS
         posterior = sample(solution, _ROUGH_DRAWS if rough else count, work)
+        if _has_shrunk(solution, posterior, work):
+            return refine(solve(replace(fit, sloppy=True), work), work)
         errors.append(posterior.error)
         # An error that is tolerable, and that two rounds have not halved, is left to the
         # likelihood.
@@ -88,9 +93,10 @@ def refine(solution: Solution, work: Work) -> Refined:
             break
         failed, rough = failed or not runs.ok.all(), posterior.error >= _NEARLY_SURE
         solution = solve(replace(fit, design=fit.design + runs[runs.ok]), work, _PATIENCE)
-    # The emulator knows nothing of where the model fails.
-    solution = replace(solution, fit=replace(solution.fit, failing=failed))
+    # The emulator knows nothing of where the model fails, and a cliff outlasts one window.
     doubtful = posterior.error > TOLERABLE or failed or not posterior.distinct
+    doubtful |= fit.irregular and len(errors) > 1
+    solution = replace(solution, fit=replace(solution.fit, irregular=failed))
     if doubtful and (exact := _on_model(solution, work)):
         return exact
     if rough:
@@ -98,6 +104,24 @@ def refine(solution: Solution, work: Work) -> Refined:
     if 0 < posterior.distinct < FEW_DRAWS:
         posterior = sample(solution, _RETRY * count, work)
     return Refined(solution, posterior, peak_of(solution, posterior, work))
+
+
+def _has_shrunk(solution: Solution, posterior: Posterior, work: Work) -> bool:
+    """Whether the draws cover only a small part of a narrow peak's Laplace approximation.
+
+    A ridge may bend by thousands of its own widths. The emulator then knows only its middle, and
+    the draws keep to that. Such bending hardly changes the marginals, so Laplace's serve better.
+
+    Bates and Watts (1980), Relative curvature measures of nonlinearity, JRSS B 42.
+    """
+    fit = solution.fit
+    if fit.changes or not posterior.emulator.process or fit.spread[:-1].max() > _NARROW:
+        return False
+    if ((found := posterior.draws.deviation) > _SHRUNK * fit.spread[:-1]).all():
+        return False
+    # The prior's bounds may be what narrows them.
+    plain = sample(replace(solution, fit=replace(fit, sloppy=True)), _ROUGH_DRAWS, work)
+    return bool((found < _SHRUNK * plain.draws.deviation).any())
 
 
 def _is_heavy(fit: Fit, work: Work) -> bool:
@@ -137,7 +161,7 @@ def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
     curvature = likelihood.whiten(emulator(points, dates) - solution.laplace.linear(points, dates))
     known = (fit.training + fit.stencil[:1]).points
     beyond = fit.free & (np.ptp(points, axis=0) > _BEYOND * np.ptp(known, axis=0))
-    if (unsure := beyond | (fit.failing & fit.free)).any():
+    if (unsure := beyond | (fit.irregular & fit.free)).any():
         chosen = np.union1d(points.argmin(axis=0)[unsure], points.argmax(axis=0)[unsure])
     elif (curvature**2).sum(axis=1).mean() > allowed_error(fit, likelihood):
         chosen = emulator.next_runs(points, dates, _WITNESSES, extreme=True)
@@ -183,7 +207,7 @@ def _on_model(solution: Solution, work: Work) -> Refined | None:
     misfits = laplace.likelihood.misfit(runs.outputs) + laplace.prior.misfit(runs.points, fit.free)
     point = runs.points[np.where(runs.ok, misfits, np.inf).argmin()]
     kept = runs[1 : 1 + _KEPT * len(point)]
-    fit = replace(fit, design=fit.design + kept[kept.ok], converged=True)
+    fit = replace(fit, design=fit.design + kept[kept.ok], converged=True, irregular=True)
     return Refined(replace(solution, fit=fit), posterior, point)
 
 

@@ -47,9 +47,12 @@ _AGREEING, _MOST_STARTS = (2, 3, 4), 12
 # A fit is poor if noise would leave one so bad this rarely.
 POOR = 1e-3
 # A search is repeated once the record has grown by these factors: where a packet surprises a fit
-# that has shown several peaks; otherwise; and where the model is known to be wrong. So all searches
-# together cost a few times the last.
+# that has shown several peaks; where only one of those holds; and where neither does, or the
+# model is known to be wrong. So all searches together cost a few times the last.
 _GROWN = (1.2, 1.5, 3.0)
+# A peak wider than this share of the prior may still split into several, as the periods of a cycle
+# do once the record holds more than one of them.
+_VAGUE = 0.3
 # With this few unknowns, ever more draws can find a narrow peak among many.
 _FEW_UNKNOWNS, _MOST_DRAWS = 3, 20_000
 # Another peak is followed while it is within this much misfit of the best: odds of 1 to 3,000.
@@ -145,8 +148,9 @@ def is_due(fit: Fit, *, surprised: bool) -> bool:
     if fit.changes or fit.segment.origin or fit.unknowns.span.any() or _is_linear(fit):
         return False
     record = fit.segment.record
-    doubted = surprised or (fit.rugged and bool(record.estimated.any()))
-    grown = _GROWN[2 if fit.discrepant else 0 if surprised and fit.rugged else 1]
+    doubted = surprised or ((fit.rugged or fit.vague) and bool(record.estimated.any()))
+    rarely = fit.discrepant or not (surprised or fit.rugged)
+    grown = _GROWN[2 if rarely else 0 if surprised and fit.rugged else 1]
     return doubted and len(record) >= grown * fit.searched
 
 
@@ -214,7 +218,7 @@ def search(fit: Fit, work: Work) -> Fit:
         needed = _AGREEING[2 if poor else int(likelihood.record.estimated.any())]
         # A poor fit after good ones, in a model that has shown only one peak, is likelier a change.
         if not (first or fit.rugged) and agreeing == len(summits):
-            needed = _AGREEING[0]
+            needed = _AGREEING[int(likelihood.record.estimated.any())]
         if linear or size > MOST_FOR_PROCESS or guessed:
             needed = 1 if linear or not poor else _AGREEING[0]
         wanted = min(needed - agreeing, 3)
@@ -249,11 +253,13 @@ def _settled(fit: Fit, summits: list[_Summit], training: Design, work: Work) -> 
     ]
     stayed = not fit.searched or best.holds(fit.peak)
     level, record = best.peak.best.outputs[0], fit.segment.record
+    spread = np.sqrt(np.diagonal(np.linalg.pinv(best.hessian))).clip(1e-12)
     fit = replace(
         fit,
         design=sum(rivals, fit.stencil + training),
         noise=plain_noise(record, level, fit.noise if stayed or fit.discrepant else None),
-        spread=np.append(np.sqrt(np.diagonal(np.linalg.pinv(best.hessian))).clip(1e-12), 1.0),
+        spread=np.append(spread, 1.0),
+        vague=bool(spread.max() > _VAGUE),
         rugged=fit.rugged
         or any(each.score > best.score + RIVAL_MISFIT for each in others)
         or bool(near),
@@ -275,8 +281,8 @@ def _distinct(summits: list[_Summit]) -> list[_Summit]:
 
 def _is_poor(likelihood: Likelihood) -> tuple[bool, bool]:
     """Whether the residuals are too large or follow a pattern; and whether little is explained."""
-    record, z = likelihood.record, likelihood.z
-    rows, gaps = record.arranged(record.measured)
+    record, z = likelihood.record, likelihood.z * likelihood.information_root
+    rows, gaps = record.arranged(record.used)
     total, follows = float(z @ z), np.isfinite(gaps[1:])
     lagged = (z[rows[1:]] * z[rows[:-1]]) @ follows / max(total, 1e-300)
     patterned = lagged * np.sqrt(follows.sum()) > -ndtri(POOR) and total > likelihood.count / 4

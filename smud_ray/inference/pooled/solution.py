@@ -62,7 +62,7 @@ class Solution:
 
 
 def is_curved_fit_possible(fit: Fit) -> bool:
-    return len(fit.unknowns) <= MOST_FOR_PROCESS and not fit.unknowns.span.any()
+    return len(fit.unknowns) <= MOST_FOR_PROCESS and not (fit.unknowns.span.any() or fit.sloppy)
 
 
 def solve(fit: Fit, work: Work, patience: float = 1.0) -> Solution:
