@@ -132,9 +132,9 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
     changed = _fitted(parameters, jumps, work) if responses else None
     if changed and responses:
         log_factor = (
-            _evidence(changed, work)
+            log_evidence(changed, work)
             - np.log(calm.fit.segment.times[-1] - dates[0])
-            - _evidence(calm, work, dated=True)
+            - log_evidence(calm, work, dated=True)
         )
         # A step also improves least squares on a smooth drift, which the noise explains better.
         if changed.fit.discrepant:
@@ -241,7 +241,7 @@ def _candidates(fit: Fit) -> Floats:
     return np.setdiff1d(dates[dates > 0], fit.unknowns.start[fit.unknowns.change >= 0])
 
 
-def _evidence(solution: Solution, work: Work, *, dated: bool = False) -> float:
+def log_evidence(solution: Solution, work: Work, *, dated: bool = False) -> float:
     """Its logarithm, with the noise integrated out.
 
     Args:

@@ -43,7 +43,8 @@ _STEP_IN_NOISE, LONGEST_STEP, _SHORTEST_STEP = 0.3, 0.02, 1e-8
 _POOR, _GOOD = 0.25, 0.75
 # A step this many times the wanted one moves the outputs by three times the noise.
 _TOO_LONG = 10.0
-_MOST_JACOBIANS, _MOST_CORRECTIONS, _MOST_REFUSALS = 40, 3, 6
+# Caps that end a search which is getting nowhere. The last two count steps on one Jacobian.
+_MOST_JACOBIANS, _MOST_CORRECTIONS, _MOST_REFUSALS, _MOST_CHORDS = 40, 3, 6, 20
 
 
 def tolerance(size: int) -> float:
@@ -223,8 +224,10 @@ class Climb:
             if not self._stale:
                 return None, steps
             refusals, chords = refusals + (found <= 0), chords + 1
-            if found <= 0 and current and (refusals >= _MOST_REFUSALS or self.radius < steps.min()):
-                # At a kink, or in a solver's noise, no step keeps its promise.
+            # At a kink, or in a solver's noise, no step keeps its promise.
+            stuck = found <= 0 and (refusals >= _MOST_REFUSALS or self.radius < steps.min())
+            # Noise that grows with the outputs changes with each step, and can lead in a circle.
+            if current and (stuck or chords >= _MOST_CHORDS):
                 return expected <= 10 * enough, steps
             if found < _POOR and not current:
                 return None, steps

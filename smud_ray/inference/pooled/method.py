@@ -19,6 +19,7 @@ from smud_ray.inference.pooled.prediction import Prediction
 from smud_ray.inference.pooled.refinement import refine
 from smud_ray.inference.pooled.reporting import PooledState, concluded, skipped
 from smud_ray.inference.pooled.rivals import with_rivals
+from smud_ray.inference.pooled.segmentation import with_hidden_changes
 from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.pooled.solution import PEAK, Solution, from_best_run, solve
 from smud_ray.inference.pooled.walk import steps_over
@@ -135,6 +136,7 @@ def _assimilated(fit: Fit, work: Work) -> Solution:
         solution = with_far_jumps(changed, work) if changed else solution
         if not (changed := with_change(solution, fit, work, surprised=False)):
             break
+    solution = with_hidden_changes(solution, work) or solution
     if solution is calm and PEAK in thrifty.budget.dropped:
         return solve(solution.fit, work)
     if solution is calm and search.SEARCH in thrifty.budget.dropped:
