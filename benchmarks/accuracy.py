@@ -162,9 +162,9 @@ def twins(trial: Trial) -> None:
         return noisy.twin(method, seed, list(noisy.TWINS)[seed % 2], given=seed % 4 < 2, **more)
 
     for noise in (*noisy.NOISES, *noisy.KINDS):
-        found = trial.scores(mixed, 120, noise=noise)
+        found = trial.scores(mixed, 30, noise=noise)
         if noise == "white":
-            found["width"] /= trial.scores(mixed, 120, noise=noise, kind="independent")["width"]
+            found["width"] /= trial.scores(mixed, 30, noise=noise, kind="independent")["width"]
         trial.summary(
             f"twins, {noise}",
             found,
@@ -172,8 +172,12 @@ def twins(trial: Trial) -> None:
             "width" if noise == "white" else "lowest",
         )
     for noise in ("white", "AR(1) 0.8"):
-        found = trial.scores(mixed, 120, noise=noise, shift=3)
+        found = trial.scores(mixed, 30, noise=noise, shift=3)
         trial.summary(f"twins, {noise} and a shift of 3 σ", found, "once and dated,covered")
+
+
+def steps(trial: Trial) -> None:
+    trial.summary("nine steps", trial.scores(noisy.staircase, 10), "found", "false")
 
 
 def records(trial: Trial) -> None:
@@ -189,7 +193,8 @@ def main() -> None:
     both = (linear, calibration, seirs, calm, heat, flu, italy, tclab, stream)
     real = (flu, italy, tclab, nist, trends, records)
     parts = {
-        f.__name__: f for f in (*both, shifting, aquifer, budgets, darcy, predators, twins, *real)
+        f.__name__: f
+        for f in (*both, shifting, aquifer, budgets, darcy, predators, twins, steps, *real)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

@@ -103,6 +103,26 @@ def twin(
     }
 
 
+def staircase(method: Any, seed: int) -> dict[str, Any]:
+    """A level with nine steps of 2 to 7 σ in 400 readings, a little correlation, and four spikes.
+
+    A step is found if a change is dated within 5 readings of it.
+    """
+    rng, times = np.random.default_rng(seed), np.arange(1, 401)
+    days = np.sort(rng.choice(np.arange(15, 390, 12), 9, replace=False))
+    levels = np.cumsum(rng.choice([-1, 1], 10) * rng.uniform(2, 7, 10))
+    values = levels[np.searchsorted(days, times)] + autoregressive(rng, 0.3, len(times))
+    values[rng.choice(len(times), 4)] -= 10
+
+    def advance(params: Any, state: None, t0: float, times: np.ndarray) -> Any:
+        return {"y": params["level"][:, None] + 0 * times}, None
+
+    data, priors = {"time": times, "y": values}, {"level": {"normal": [0, 10]}}
+    found = run(advance, priors, data, seed, method, window=20).to_dict()["changes"]
+    near = np.abs(np.subtract.outer([each["time"] for each in found], days)) <= 5
+    return {"found": near.any(axis=0).mean(), "false": len(found) - near.any(axis=0).sum()}
+
+
 def scores(summary: dict[str, Any], output: str, data: np.ndarray) -> dict[str, Any]:
     """Of the forecasts, from the second window on."""
     first = len(summary["windows"][0]["forecast"][output]["time"])

@@ -124,6 +124,13 @@ def test_that_a_jump_with_no_effect_to_first_order_is_found():
     assert holds(result, "pace", 0.08, slack=2)
 
 
+def test_that_changes_which_hide_one_another_are_all_found():
+    truth = np.repeat([0, 3, -1, 2, -2, 1], 15) / 2
+    result = fit(level, LEVEL, noisy(truth, 0.4), "estimate", window=45)
+    found = sorted(change["time"] for change in changes(result))
+    assert found == pytest.approx([15, 30, 45, 60, 75], abs=2)
+
+
 def test_that_kl_peaks_in_the_window_of_a_shift():
     assert fit(wave, WAVE, shifted(), 0.1).diagnostics.kl.to_numpy().argmax() + 1 == 6
 

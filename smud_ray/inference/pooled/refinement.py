@@ -80,7 +80,7 @@ def refine(solution: Solution, work: Work) -> Refined:
         rounds += _HEAVY_ROUND if heavy else 1
         # Its own estimate of its error is trusted only once it has enough runs, and foretold the
         # last.
-        few = len(fit.training) < 2 * (fit.free.sum() + 1) and posterior.emulator.process
+        few = len(fit.training) < 2 * (fit.free.sum() + 1) and _is_curved(solution, posterior)
         if posterior.error <= 1 and not (few or misled):
             runs = _witnesses(solution, posterior, work)
             allowed = _AT_THE_EDGE * allowed_error(fit, solution.laplace.likelihood)
@@ -124,6 +124,17 @@ def _has_shrunk(solution: Solution, posterior: Posterior, work: Work) -> bool:
     return bool((found < _SHRUNK * plain.draws.deviation).any())
 
 
+def _is_curved(solution: Solution, posterior: Posterior) -> bool:
+    """Whether the emulator leaves its linearisation, over the draws, by more than is allowed."""
+    if not posterior.emulator.process:
+        return False
+    laplace = solution.laplace
+    draws = posterior.draws.even(_CANDIDATES, np.random.default_rng(0))
+    bend = solution.emulator(draws.points, draws.dates) - laplace.linear(draws.points, draws.dates)
+    squares = (laplace.likelihood.whiten(bend) ** 2).sum(axis=1)
+    return bool(squares.mean() > allowed_error(solution.fit, laplace.likelihood))
+
+
 def _is_heavy(fit: Fit, work: Work) -> bool:
     return len(fit.training) > _HEAVY_RUNS and work.width < _DRAWS
 
@@ -153,17 +164,16 @@ def _witnesses(solution: Solution, posterior: Posterior, work: Work) -> Design:
     Such an error moves that edge, and the emulator's own estimate of its error comes from runs
     further in. None are needed where the runs span the draws and a plane fits them.
     """
-    fit, emulator, likelihood = solution.fit, solution.emulator, solution.laplace.likelihood
+    fit, emulator = solution.fit, solution.emulator
     if not (emulator.process and is_curved_fit_possible(fit)) or len(fit.training) > _HEAVY_RUNS:
         return fit.design[:0]
     draws = posterior.draws.even(_ROUGH_DRAWS, work.rng)
     points, dates = draws.points, draws.dates
-    curvature = likelihood.whiten(emulator(points, dates) - solution.laplace.linear(points, dates))
     known = (fit.training + fit.stencil[:1]).points
     beyond = fit.free & (np.ptp(points, axis=0) > _BEYOND * np.ptp(known, axis=0))
     if (unsure := beyond | (fit.irregular & fit.free)).any():
         chosen = np.union1d(points.argmin(axis=0)[unsure], points.argmax(axis=0)[unsure])
-    elif (curvature**2).sum(axis=1).mean() > allowed_error(fit, likelihood):
+    elif _is_curved(solution, posterior):
         chosen = emulator.next_runs(points, dates, _WITNESSES, extreme=True)
     else:
         return fit.design[:0]

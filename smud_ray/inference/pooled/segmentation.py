@@ -85,7 +85,13 @@ def with_hidden_changes(calm: Solution, work: Work) -> Solution | None:
     )
     record, linear = fit.segment.record, calm.laplace.linear
     if (
-        not (rate and any(each.correlation.share and not each.correlation.smooth for each in fit.noise.patterns))
+        not (
+            rate
+            and any(
+                each.correlation.share and not each.correlation.smooth
+                for each in fit.noise.patterns
+            )
+        )
         or fit.unreachable
         or fit.unknowns.span.any()
         or not 0 < len(record) * len(fit.peak) * len(parameters) < _MOST_WORK
