@@ -33,12 +33,13 @@ test-cluster: setup
 test-autoscaler: setup
 	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py tests/cluster/slow_forcing.py
 
-# All of these take about an hour on two cores. To pick: make bench BENCH="kernels overhead"
-BENCH ?= model_runs kernels overhead scaling reading limits endurance accuracy stored $(if $(DATA),adcirc)
+# All of these take about three hours on two cores. To pick: make bench BENCH="kernels overhead"
+BENCH ?= model_runs kernels overhead scaling reading limits checkpoints endurance foretold \
+    accuracy noise_size decisions stored $(if $(DATA),adcirc)
 
 bench: setup
 	@for name in $(BENCH); do \
 	    echo; echo "== $$name"; \
-	    case $$name in accuracy|adcirc) data="$(DATA)";; *) data=;; esac; \
+	    case $$name in accuracy|adcirc|model_runs) data="$(DATA)";; *) data=;; esac; \
 	    $(BIN)/python -m benchmarks.$$name $${data:+--data "$$data"} || exit; \
 	done

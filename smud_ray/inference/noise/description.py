@@ -27,7 +27,7 @@ def describe(likelihood: Likelihood) -> tuple[dict[str, Any], ...]:
     gaps = [series.gaps[np.isfinite(series.gaps)] for series in record.series]
     spacings = [float(np.median(each)) if len(each) else 0.0 for each in gaps]
     stated = np.bincount(record.readings.output, record.estimated, len(sigmas)) == 0
-    found = []
+    found, relative = [], set(record.readings.output[record.readings.relative > 0].tolist())
     for output, kind in enumerate(record.kinds):
         pattern, counted = noise.pattern(output), kind in ("poisson", "negative_binomial")
         learned = kind != "independent"
@@ -43,11 +43,12 @@ def describe(likelihood: Likelihood) -> tuple[dict[str, Any], ...]:
             "growth": pattern.growth.power / 2 if kind == "auto" and pattern.growth.share else 0.0,
             "dof": pattern.tails.dof if learned and not counted and pattern.tails.heavy else None,
         }
-        found.append(entry | {"description": _sentence(entry)})
+        uneven = output in relative or entry["growth"]
+        found.append(entry | {"description": _sentence(entry, uneven=bool(uneven))})
     return tuple(found)
 
 
-def _sentence(entry: dict[str, Any]) -> str:
+def _sentence(entry: dict[str, Any], *, uneven: bool) -> str:
     family = _FAMILIES.get(entry["kind"], "Gaussian")
     if entry["dof"]:
         tails = f"heavy-tailed (Student's t with {entry['dof']:g} degrees of freedom)"
@@ -57,7 +58,7 @@ def _sentence(entry: dict[str, Any]) -> str:
     first = f"The noise is {manner}{family}"
     if entry["sigma"]:
         first += f", with a deviation of {entry['sigma']:.3g}"
-        first += " in the logarithm" * (entry["kind"] == "lognormal")
+        first += " in the logarithm" if entry["kind"] == "lognormal" else " on average" * uneven
     if entry["dispersion"]:
         first += f", with a dispersion of {entry['dispersion']:.2g}"
     clauses = []

@@ -67,10 +67,7 @@ def revised_changes(fit: Fit, draws: Draws, prior: Prior) -> tuple[Change, ...]:
     """Each names the parameters that probably rose, or probably fell, and at least the
     likeliest.
     """
-    moved, found = (
-        np.maximum(draws.weights @ (draws.points > 0), draws.weights @ (draws.points < 0)),
-        [],
-    )
+    moved, found = draws.moved, []
     for number, change in enumerate(fit.changes):
         own = np.flatnonzero(fit.unknowns.change == number)
         named = own[(moved[own] > 0.5) | (np.arange(len(own)) == moved[own].argmax())]

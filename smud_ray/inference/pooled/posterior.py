@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.inference.emulator.local import Emulator
 from smud_ray.inference.noise.likelihood import Likelihood
-from smud_ray.inference.pooled.fit import Work
+from smud_ray.inference.pooled.fit import Fit, Work
 from smud_ray.inference.pooled.gauss_newton import Quadratic
 from smud_ray.inference.pooled.reference import Reference
 from smud_ray.inference.pooled.solution import Solution, allowed_error, is_curved_fit_possible
@@ -62,6 +62,13 @@ class Draws:
     @property
     def deviation(self) -> Floats:
         return np.asarray(np.sqrt(self.weights @ (self.points - self.weights @ self.points) ** 2))
+
+    @property
+    def moved(self) -> Floats:
+        """(d,) the probability of each unknown's likelier sign."""
+        return np.asarray(
+            np.maximum(self.weights @ (self.points > 0), self.weights @ (self.points < 0))
+        )
 
     def even(self, count: int, rng: np.random.Generator) -> Self:
         """So many equally likely ones, in a random order."""
@@ -165,11 +172,12 @@ class _Unaffordable(Exception):
 
 
 def peak_of(solution: Solution, posterior: Posterior, work: Work) -> Floats:
-    """The MUD point (d,): where the target is highest, for the fit's own jumps and date.
+    """The MUD point (d,): where the target is highest, for the likeliest jumps and date.
 
     It takes Gauss-Newton steps on the emulator, from the best of the draws and the fit's peak.
     """
-    fit, laplace, draws = solution.fit, solution.laplace, posterior.draws
+    laplace, draws = solution.laplace, posterior.draws
+    fit = _with_named_jumps(solution.fit, draws)
     prior, size = laplace.prior, len(fit.peak)
     model, informed = (
         Quadratic(prior, fit.free, laplace.linear.jacobian, laplace.likelihood),
@@ -221,6 +229,18 @@ def peak_of(solution: Solution, posterior: Posterior, work: Work) -> Floats:
         if not gain > 1e-4:
             break
     return np.asarray(point)
+
+
+def _with_named_jumps(fit: Fit, draws: Draws) -> Fit:
+    """If the fit lacks a jump that the draws name, it takes their likeliest choice that has it."""
+    named = draws.moved > 0.5
+    holding = draws[draws.free[:, named].all(axis=1)]
+    if fit.free[named].all() or not len(holding):
+        return fit
+    choices, index = np.unique(holding.free, axis=0, return_inverse=True)
+    best = np.bincount(index, holding.weights).argmax()
+    peak = np.average(holding.points, axis=0, weights=holding.weights * (index == best))
+    return replace(fit, free=choices[best], peak=peak)
 
 
 def _reference(solution: Solution, count: int, work: Work) -> tuple[list[Likelihood], Reference]:
