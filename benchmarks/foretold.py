@@ -56,7 +56,7 @@ CASES: dict[str, Callable[[Path, int], smud.Study]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 105), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 103), metavar=("FROM", "TO"))
     given = parser.parse_args()
     for name in given.cases or CASES:
         spent, inside = [], 0

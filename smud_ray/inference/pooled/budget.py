@@ -77,9 +77,9 @@ def expected_cost(
     Each window advances a stencil and the runs that are kept. For a plane those are 3. A `curved`
     model needs 2 for each run of the stencil, and may keep 8 for each parameter. Moving the origin
     replays two stencils. A hard fit also searches from 3 starts of 6 Jacobians each. Its posterior
-    narrows as the root of the record's length, so it replays 4 Jacobians whenever that has doubled.
-    A gradual parameter adds 4 unknowns a window, keeps no further runs, and may need a new Jacobian
-    in every window.
+    narrows as the root of the record's length, so it replays 4 Jacobians whenever that has doubled,
+    and 3 runs in every window to check the emulator. A gradual parameter adds 4 unknowns a window,
+    keeps no further runs, and may need a new Jacobian in every window.
     """
     half, low, high = 4 if gradual else 24, 0.0, 3.0 * 6 * max(size + 2, members / 3)
     for window in range(1, packets + 1):
@@ -92,5 +92,5 @@ def expected_cost(
         moving = 2 * stencil * (2 * half if restart else window) * moved
         low += max(stencil + fewest, members) * advance + moving
         high += max(stencil + most, members) * advance + moving
-        high += jacobians * max(stencil, members / 2) * replay
+        high += (jacobians * max(stencil, members / 2) + (0 if gradual else 3)) * replay
     return low, high
