@@ -125,7 +125,7 @@ def _assimilated(fit: Fit, work: Work) -> Solution:
     solution = with_far_jumps(solution, thrifty)
     surprised = surprise(solution, fit.noise, work) < search.POOR
     # A packet that fits badly may only show that the earlier ones had led to the wrong peak.
-    if search.is_due(solution.fit, surprised=surprised):
+    if search.is_due(solution.fit, fit.noise, surprised=surprised):
         solution = solve(search.search(solution.fit, thrifty), thrifty)
         surprised = surprise(solution, fit.noise, work) < search.POOR
     calm, changed = (

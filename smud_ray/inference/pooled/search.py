@@ -50,6 +50,8 @@ POOR = 1e-3
 # that has shown several peaks; where only one of those holds; and where neither does, or the
 # model is known to be wrong. So all searches together cost a few times the last.
 _GROWN = (1.2, 1.5, 3.0)
+# It is repeated at once if one packet has made the noise so many times as large.
+_WORSE = 2.0
 # A peak wider than this share of the prior may still split into several, as the periods of a cycle
 # do once the record holds more than one of them.
 _VAGUE = 0.3
@@ -143,11 +145,13 @@ def begin(packet: Packet, work: Work, count: int = 0) -> Beginning:
     )
 
 
-def is_due(fit: Fit, *, surprised: bool) -> bool:
+def is_due(fit: Fit, before: Noise, *, surprised: bool) -> bool:
     """Whether to search again. With σ unknown, a wrong peak may pass for noise, and no surprise."""
     if fit.changes or fit.segment.origin or fit.unknowns.span.any() or _is_linear(fit):
         return False
     record = fit.segment.record
+    if fit.rugged and (fit.noise.scale > _WORSE * before.scale).any():
+        return True
     doubted = surprised or ((fit.rugged or fit.vague) and bool(record.estimated.any()))
     rarely = fit.discrepant or not (surprised or fit.rugged)
     grown = _GROWN[2 if rarely else 0 if surprised and fit.rugged else 1]
