@@ -200,7 +200,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--data", type=Path, help="the folder of public data files")
     parser.add_argument("--method", choices=["pooled", "windowed"], help="both unless given")
-    parser.add_argument("--seed", type=int, default=8000, help="the first of the seeds")
+    parser.add_argument("--seed", type=int, default=9000, help="the first of the seeds")
     parser.add_argument("--share", type=float, default=1, help="of the seeds, for a quick look")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):

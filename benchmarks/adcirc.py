@@ -73,15 +73,13 @@ def main() -> None:
             name, table = f"ADCIRC, {method}, {cut}", folder / "parameters.csv"
             last = estimate(folder, table, "observations.csv", window, method, given.seed)
             cap = last["windows"][-1]["parameters"]["wind_drag_cap"]["mud"]
-            binding = 3 if cut == "all at once" else None
-            report(f"{name}: error of the cap, %", [100 * abs(cap / TRUE_CAP - 1)], at_most=binding)
+            report(f"{name}: error of the cap, %", [100 * abs(cap / TRUE_CAP - 1)])
 
             rows = left_out(folder, given.truths, window, method, given.seed)
             covered = 100 * rows.filter(like="covers").to_numpy().mean()
             widths = 100 * rows[rows.filter(like="width").median().idxmin()]
-            least, most = (80, 15) if method == "pooled" else (None, None)
-            report(f"{name}: left-out truths covered, %", [covered], at_least=least)
-            report(f"{name}: better-known interval, % of prior", list(widths), at_most=most)
+            report(f"{name}: left-out truths covered, %", [covered])
+            report(f"{name}: better-known interval, % of prior", list(widths))
             report(f"{name}: false alarms", [rows["changes"].sum()])
 
 

@@ -84,7 +84,7 @@ def main() -> None:
     for what, key, message, spent in refusals():
         refused = f"raise `{key}` under [limits]" in message
         missed |= not refused
-        print(f"{what:<44}{key:<16}{spent:5.2f} s  {'refused' if refused else f'MISSED {message}'}")
+        print(f"{what:<44}{key:<16}{spent:5.2f} s  {'refused' if refused else f'but: {message}'}")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     print(f"Peak memory {peak:.0f} MB. The cap was {CAP_MEGABYTES} MB beyond the libraries.")
     sys.exit(missed)

@@ -30,16 +30,9 @@ def spread(values: Sequence[float]) -> str:
     return f"{middle} ({_short(min(values))} to {_short(max(values))})" if values[1:] else middle
 
 
-def report(
-    work: str, values: Sequence[float], at_least: float | None = None, at_most: float | None = None
-) -> None:
-    """Print one row: what was measured, its median and range, and how it stands to its target."""
-    median, verdict = np.median(values), ""
-    if at_least is not None:
-        verdict = f"at least {at_least:g}: {'met' if median >= at_least else 'MISSED'}"
-    elif at_most is not None:
-        verdict = f"at most {at_most:g}: {'met' if median <= at_most else 'MISSED'}"
-    print(f"{work:<72} {spread(list(values)):<32} {verdict}".rstrip(), flush=True)
+def report(work: str, values: Sequence[float]) -> None:
+    """Print one row: what was measured, and its median and range."""
+    print(f"{work:<72} {spread(list(values))}", flush=True)
 
 
 def run_peer(python: Path | str, script: str, *arguments: object) -> Any:

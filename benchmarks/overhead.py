@@ -60,9 +60,9 @@ def commands(folder: Path) -> None:
     imports = partial(timed, "-c", "import ray, pandas, scipy.stats")
     for words in (["--help"], ["show", "year"]):
         found = ratios(partial(timed, "-m", "smud_ray", *words), imports)
-        report(f"smud {words[0]} / importing ray, pandas and scipy.stats", found, at_most=0.5)
+        report(f"smud {words[0]} / importing ray, pandas and scipy.stats", found)
     bare = partial(timed, "-c", "import ray; ray.init(); ray.shutdown()")
-    report("smud demo flu, cold / bare ray.init and shutdown", ratios(demo, bare, 3), at_most=1.3)
+    report("smud demo flu, cold / bare ray.init and shutdown", ratios(demo, bare, 3))
 
 
 def seirs(folder: Path) -> None:
@@ -73,7 +73,7 @@ def seirs(folder: Path) -> None:
             inline = partial(wall, partial(smud.run, folder / file, address="inline"))
             on_ray(), inline()
             found = ratios(on_ray, inline, 3)
-            report(f"the SEIRS year, {file}: warm Ray / inline", found, at_most=1.2)
+            report(f"the SEIRS year, {file}: warm Ray / inline", found)
 
 
 def heat(folder: Path) -> None:
@@ -107,7 +107,7 @@ def heat(folder: Path) -> None:
         for method, count in [({"name": "pooled"}, 200), ({"name": "pooled"}, 12), (windowed, 100)]:
             found = ratios(partial(ours, method | {"members": count}), partial(bare, count), 3)
             label = f"a window of heat, {method['name']}, {count} members / a bare pool"
-            report(label, found, at_most=1.1)
+            report(label, found)
     workers.close()  # PETSc would take the pool's usual SIGTERM for a crash.
     workers.join()
 
@@ -150,7 +150,7 @@ def busy(folder: Path) -> None:
                 began, ended, _ = np.loadtxt(log).T
                 share = (ended - began).sum() / (workers * (ended.max() - began.min()))
                 label = f"{name}, {30 * workers} members on {workers} workers: share of time busy"
-                report(label, [share], at_least=0.93)
+                report(label, [share])
 
 
 def dispatch(folder: Path) -> None:

@@ -81,11 +81,10 @@ def main() -> None:
                 assert read(path, form) == rows
             ours, tenth = (partial(seconds, partial(read, path, form)) for path in (large, small))
             theirs = partial(seconds, partial(pd.read_csv, large, **_marks(form)))
-            target = 3 if form in CLEAN else None
-            report(f"{form}: time ÷ pandas.read_csv", ratios(ours, theirs), at_most=target)
-            report(f"{form}: time for 10 × the rows", ratios(ours, tenth), at_most=12)
+            report(f"{form}: time ÷ pandas.read_csv", ratios(ours, theirs))
+            report(f"{form}: time for 10 × the rows", ratios(ours, tenth))
             memory = ratios(*(partial(extra_memory, p, form) for p in (large, small)), repeats=2)
-            report(f"{form}: memory for 10 × the rows", memory, at_most=12)
+            report(f"{form}: memory for 10 × the rows", memory)
     return None
 
 

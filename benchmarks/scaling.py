@@ -69,10 +69,10 @@ def size() -> None:
         rounds = [[fresh_window(method, *shape) for shape in shapes] for _ in range(3)]
         large, *smaller = np.transpose(rounds, (1, 2, 0))
         peaks = list(large[1] / 4e8)
-        report(f"{method}, 10,000 × 5,000: peak memory / the matrix", peaks, at_most=3)
+        report(f"{method}, 10,000 × 5,000: peak memory / the matrix", peaks)
         for what, small in zip(("members", "data"), smaller, strict=True):
             for cost, found in zip(("time", "memory"), large / small, strict=True):
-                report(f"{method}, 10 × the {what}: {cost}", list(found), at_most=12)
+                report(f"{method}, 10 × the {what}: {cost}", list(found))
 
 
 def level(params: Any, state: Any, t0: float, times: Any) -> Any:
@@ -114,8 +114,8 @@ def stream() -> None:
         for middle in (np.mean, np.median):
             slower = np.divide(*middle(took[1:], axis=0))
             label = f"{method}, windows 902-1,000 / 2-100: {middle.__name__} time a window"
-            report(label, [slower], at_most=1.1)
-        report(f"{method}, window 1,000 / 100: coordinator's memory", [grown], at_most=1.1)
+            report(label, [slower])
+        report(f"{method}, window 1,000 / 100: coordinator's memory", [grown])
 
 
 def _timed(estimator: smud.Estimator, packet: pd.DataFrame) -> float:

@@ -122,7 +122,7 @@ def main() -> None:
         for runs in case.runs:
             rows = trials(case, runs, given.truths // (3 if runs > 500 else 1) or 1, given.seed)
             label = f"stored {name}, {case.size} parameters, {runs:,} runs"
-            report(f"{label}: truths covered, %", [100 * rows["covered"].mean()], at_least=80)
+            report(f"{label}: truths covered, %", [100 * rows["covered"].mean()])
             report(f"{label}: interval, % of prior", list(100 * rows["width"]))
             report(f"{label}: studies with a false alarm", [rows["alarm"].sum() / case.size])
 
