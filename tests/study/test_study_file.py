@@ -41,12 +41,16 @@ def path(tmp_path, examples):
     return path
 
 
+def untimed(found):
+    return found | {"cost": found["cost"]["member_windows"]}
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
 def test_that_a_study_may_have_a_bom_and_any_line_ends(path, encoding, end):
     clean = check(Study.load(path))
     path.write_bytes(STUDY.replace("\n", end).encode(encoding))
-    assert check(Study.load(path)) == clean
+    assert untimed(check(Study.load(path))) == untimed(clean)
     path.write_bytes(STUDY.replace("sigma", "sigam").replace("\n", end).encode(encoding))
     with pytest.raises(InputError, match="line 13"):
         Study.load(path)
@@ -105,7 +109,7 @@ def test_that_a_study_built_in_python_is_the_same_study(path):
     for found in (loaded, built):
         del found["observations"]["file"], found["observations"]["read_as"]
     assert len(built.pop("warnings")) == len(loaded.pop("warnings"))
-    assert built == loaded
+    assert untimed(built) == untimed(loaded)
 
 
 def test_that_a_study_built_in_python_names_a_faulty_key():
