@@ -84,8 +84,7 @@ def test_that_a_plateau_keeps_its_cliffs():
     priors = {"height": {"uniform": [1, 3]}, "onset": {"uniform": [0, 24]}}
     data = noisy(2.0 * (DAYS > 7.4), 0.1)
     result = fit(lambda t, height, onset: height * (t > onset), priors, data, 0.1)
-    # The emulator smooths the cliffs at 7 and 8, and its error widens the interval.
-    assert 5.5 < last(result, "onset").low < 7.2 < 7.8 < last(result, "onset").high < 9.5
+    assert 6.8 < last(result, "onset").low < 7.2 < 7.8 < last(result, "onset").high < 8.2
     assert not changes(result)
     assert not any(window["warnings"] for window in result.to_dict()["windows"])
 

@@ -108,5 +108,8 @@ def most_informative(
         gains = variance.copy() if extreme else np.einsum("ij,ij->i", cov, cov) / variance
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))
-        cov = cov - np.outer(cov[best], cov[best] / variance[best])
+        # Rounding may leave a covariance above the product of the deviations, and that would grow.
+        most = np.sqrt(variance)
+        root = np.clip(cov[best] / most[best], -most, most)
+        cov = cov - np.outer(root, root)
     return np.array(chosen, dtype=np.intp)

@@ -42,6 +42,8 @@ _KEPT = 8
 # Laplace's approximation is taken over draws that have less than this share of its deviation, if
 # that is below this share of the prior's. A wider one may only mean that the peak is flat on top.
 _SHRUNK, _NARROW = 0.5, 0.3
+# An unknown that keeps this share of its prior's deviation has lost under a fifth of its variance.
+_UNINFORMED = 0.9
 # A run this many deviations beyond the posterior strays further with each packet, and then swamps
 # the emulator's estimate of its error.
 _FAR = 10.0
@@ -70,8 +72,12 @@ def refine(solution: Solution, work: Work) -> Refined:
         count = int(np.clip(work.width, _DRAWS, _MOST_DRAWS)) // (1 + heavy)
         rough = rough and not heavy and rounds < _ROUNDS
         posterior = sample(solution, _ROUGH_DRAWS if rough else count, work)
-        if _has_shrunk(solution, posterior, work):
-            return refine(solve(replace(fit, sloppy=True), work), work)
+        if not (failed or fit.irregular) and _has_shrunk(solution, posterior, work):
+            plain = solve(replace(fit, sloppy=True), work)
+            if plain.fit.spread[:-1].max() < _UNINFORMED:
+                return refine(plain, work)
+            # The model's own Jacobian is flat where the emulator's is steep: that is a cliff.
+            failed = True
         errors.append(posterior.error)
         # An error that is tolerable, and that two rounds have not halved, is left to the
         # likelihood.
