@@ -35,6 +35,9 @@ _MOST_STEPS = 8
 _MOST_WORK = 1e5
 # Passes of learning the noise, and fitting under it.
 _PASSES = 3
+# Steps that were taken for correlation must leave at most this share of it. True steps left 0.25 to
+# 0.6 of it, and those that only patched a catchment model's errors left it all.
+_EXPLAINED = 0.8
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,9 @@ def with_hidden_changes(calm: Solution, work: Work) -> Solution | None:
     tangent = calm.laplace.tangent(fit.free)
     stepped = tangent.plus(raw.columns(steps))
     with_them, sizes, occam, noise = _log_fit(record, stepped, white.noise, len(steps))
+    spacing = float(np.median(np.diff(fit.segment.times)))
+    if _memory(noise, spacing) > _EXPLAINED * _memory(fit.noise, spacing):
+        return None
     # Bonferroni's bound, over every number of steps and every choice of so many.
     choices = gammaln(places + 1) - gammaln(len(steps) + 1) - gammaln(places - len(steps) + 1)
     needed = chdtri(len(steps), rate / _MOST_STEPS) / 2 + choices - occam
@@ -130,6 +136,10 @@ def with_hidden_changes(calm: Solution, work: Work) -> Solution | None:
         return None
     gain = log_evidence(changed, work, dated=True) - log_evidence(calm, work, dated=True)
     return changed if gain > needed else None
+
+
+def _memory(noise: Noise, lag: float) -> float:
+    return sum(each.correlation.at(lag) for each in noise.patterns)
 
 
 def _despiked(white: Likelihood) -> Floats:
