@@ -67,6 +67,19 @@ def test_that_censored_readings_do_not_bias_the_level(correlation, sigma):
     assert not warnings(result)
 
 
+@pytest.mark.parametrize("correlation", [0, 0.8])
+def test_that_a_long_censored_start_passes_for_neither_correlation_nor_a_change(correlation):
+    days = np.arange(1, 121)
+    errors = cases.autoregressive(np.random.default_rng(0), correlation, len(days))
+    data = [f"{each:.4f}" if each > 3 else "<3" for each in 0.05 * days + 0.2 * errors]
+    priors = {"slope": {"uniform": [0, 0.2]}}
+    result = fit(lambda t, slope: slope * t, priors, data, "estimate", window=10)
+    assert not any(each["noise"]["y"]["correlation"] for each in result.to_dict()["windows"][:5])
+    assert not changes(result)
+    assert last(result, "slope").mud == pytest.approx(0.05, abs=0.002)
+    assert last(result, "slope").high - last(result, "slope").low < 0.005
+
+
 def test_that_a_shift_is_found_under_correlated_noise():
     data = cases.autoregressive(np.random.default_rng(0), 0.8, 200) + 4 * (np.arange(200) >= 120)
     assert [each["time"] for each in changes(fit(level, LEVEL, data, 1.0, window=10))] == [120]

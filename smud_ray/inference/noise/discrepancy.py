@@ -36,7 +36,8 @@ _MOST_DIRECTIONS = 40
 
 def has_left_the_data(likelihood: Likelihood, tangent: Tangent, *, before: bool) -> bool:
     """`before`: it was last found to have."""
-    if not likelihood.filters:
+    # Raising σ would move the peak of a censored record, and not just widen it.
+    if not likelihood.filters or likelihood.record.is_often_censored(likelihood.record.used):
         return False
     plain = _plain(likelihood)
     squares = (leftover(plain, tangent).z ** 2).sum()

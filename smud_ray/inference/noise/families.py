@@ -19,6 +19,11 @@ _TINY = 1e-300
 _HALVINGS = 40
 
 
+def inverse_mills(edge: Floats) -> Floats:
+    """φ / Φ: how far below 0 a standard normal is on average, given that it is below `edge`."""
+    return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-edge / np.sqrt(2)))
+
+
 class Family(Protocol):
     def link(self, f: Floats) -> Floats:
         """g(f)."""

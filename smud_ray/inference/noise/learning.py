@@ -3,19 +3,19 @@
 Each feature (growth, correlation in time, common factors, heavy tails, a σ above the stated one)
 has a prior that gives half its weight to "none". It is taken up only where the residuals call for
 it. `Learned.log_weight` turns the evidence under the chosen settings into the evidence with all
-settings integrated out, which is what a Bayes factor needs.
+settings integrated out, which is what a Bayes factor needs. Each prior counts relative to that of
+"none", so a feature that is plainly absent adds 0, whether or not it was weighed.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.noise.correlation import Correlation
 from smud_ray.inference.noise.evidence import is_plainly_white, weigh_correlations
 from smud_ray.inference.noise.factors import CommonFactors
-from smud_ray.inference.noise.families import NegativeBinomial
+from smud_ray.inference.noise.families import NegativeBinomial, inverse_mills
 from smud_ray.inference.noise.growth import Growth
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise, Pattern
@@ -98,14 +98,14 @@ def learn(record: Record, tangent: Tangent, noise: Noise, slowest: float = np.in
         growth, gained = _growth(likelihood, left, group)
         noise = _with(noise, group, growth=growth)
         noise, others[group], further = _with_correlation(
-            record, tangent, noise, left, group, slowest
+            likelihood, tangent, noise, left, group, slowest
         )
         weight += gained + further
         if noise is not likelihood.noise and (
             noise.patterns[group] != before or before != Pattern()
         ):
             likelihood, left = look()
-    if record.patterned.any() and record.sensor.max() > 0:
+    if likelihood.patterned.any() and record.sensor.max() > 0:
         factors, gained = _factors(likelihood, left)
         if len(factors) or len(noise.factors):
             noise, weight = replace(noise, factors=factors), weight + gained
@@ -126,7 +126,7 @@ def _weigh(log_fit: Floats) -> tuple[int, float]:
     """The same from likelihoods, with the log weight that the choice then carries."""
     if len(log_fit) == 1:
         return 0, 0.0
-    prior = np.append(0.5, np.full(len(log_fit) - 1, 0.5 / max(len(log_fit) - 1, 1)))
+    prior = np.append(1.0, np.full(len(log_fit) - 1, 1 / (len(log_fit) - 1)))
     chosen, total = _choose(log_fit + np.log(prior))
     return chosen, total - log_fit[chosen]
 
@@ -139,7 +139,7 @@ def _with(noise: Noise, group: int, **changes: Correlation | Growth | StudentT) 
 
 def _telling(record: Record, left: Leftover, chosen: Bools) -> Bools:
     """An even choice of the readings that show the noise's shape. Censoring distorts it."""
-    if (chosen & (record.readings.censored != 0)).sum() > 0.05 * chosen.sum():
+    if record.is_often_censored(chosen):
         return np.zeros(len(record), dtype=bool)
     chosen = chosen & record.measured & (left.leverage < 0.9)
     return np.asarray(chosen & (np.cumsum(chosen) % (1 + chosen.sum() // _MOST) == 0))
@@ -175,10 +175,10 @@ def _growth(likelihood: Likelihood, left: Leftover, group: int) -> tuple[Growth,
 
 
 def _with_correlation(
-    record: Record, tangent: Tangent, noise: Noise, left: Leftover, group: int, slowest: float
+    before: Likelihood, tangent: Tangent, noise: Noise, left: Leftover, group: int, slowest: float
 ) -> tuple[Noise, list[tuple[Correlation, float]], float]:
     """With the likeliest correlation; equally likely ones with their scales; and the weight."""
-    series = record.series[group]
+    record, series = before.record, before.series(group)
     white = _with(noise, group, correlation=Correlation())
     if np.isfinite(series.gaps).sum() < _FEWEST_PAIRS or is_plainly_white(series, left.z):
         return white, [], 0.0
@@ -190,7 +190,7 @@ def _with_correlation(
     found = weigh_correlations(
         series,
         record.readings.time,
-        base.z * base.information_root,
+        base.imputed(base.z),
         design,
         tangent.position,
         stated=stated,
@@ -201,7 +201,6 @@ def _with_correlation(
     log_prior = found.log_joint - found.log_fit
     log_joint = log_prior + (found.log_fit - found.log_fit.max()) / effect
     chosen, total = _choose(log_joint)
-    weight = min(total - (log_joint[chosen] - log_prior[chosen]), 0.0)
 
     def setting(i: int) -> Correlation:
         """Where less than the stated σ is found, the rest of it counts as white."""
@@ -211,7 +210,10 @@ def _with_correlation(
         )
 
     if not setting(chosen).share:
-        return white, [], weight
+        # `_held_to_stated` weighs the scale of white noise.
+        return white, [], total - float(log_joint[0])
+    # White noise has half the prior, and a stated σ half of that.
+    weight = min(total - (log_joint[chosen] - log_prior[chosen]), 0.0) + (1 + stated) * np.log(2)
     order = np.argsort(found.log_volume)
     marks = (np.arange(_ALTERNATIVES) + 0.5) / _ALTERNATIVES
     picks = order[np.searchsorted(np.cumsum(np.exp(log_joint[order] - total)), marks)]
@@ -238,10 +240,10 @@ def _alternative(
 
 
 def _factors(likelihood: Likelihood, left: Leftover) -> tuple[CommonFactors, float]:
-    record, innovations = likelihood.record, left.z * likelihood.information_root
+    record, innovations = likelihood.record, likelihood.imputed(left.z)
     for rows, process in likelihood.filters:
-        innovations[rows] = process.whiten(left.z[None, rows])[0, 0]
-    rows, sensors = np.flatnonzero(record.patterned), int(record.sensor.max()) + 1
+        innovations[rows] = process.whiten(innovations[None, rows])[0, 0]
+    rows, sensors = np.flatnonzero(likelihood.patterned), int(record.sensor.max()) + 1
     # Outliers that are still in would pass for factors.
     limit = 3 * np.sqrt(np.mean(innovations[rows] ** 2))
     clipped = np.clip(innovations[rows], -limit, limit)
@@ -308,8 +310,7 @@ def _with_censored(likelihood: Likelihood, units: Floats, squares: Floats, dof: 
     for _ in range(20 * bool(cut.any())):
         now = np.maximum(scale, 1e-100)[readings.output]
         edge = np.clip(gap / now, -30, 30)
-        hazard = np.exp(-(edge**2) / 2 - log_ndtr(edge)) / np.sqrt(2 * np.pi)
-        added = _by_output(record, now**2 * (1 - edge * hazard), cut)
+        added = _by_output(record, now**2 * (1 - edge * inverse_mills(edge)), cut)
         scale = np.sqrt((squares + added) / (dof + _by_output(record, np.ones(len(cut)), cut)))
     return np.asarray(scale)
 
@@ -330,7 +331,8 @@ def _held_to_stated(
     unknown = _unknown(record)
     raised = ~unknown & ~fixed & larger
     kept = np.where(unknown | raised | (shaped & ~fixed & (scale > 1)), scale, 1.0)
-    return kept, float(occam[raised & white].sum())
+    weights = np.logaddexp(0, gain + occam) - gain * (kept > 1)
+    return kept, float(weights[~unknown & ~fixed & white & (scale > 1)].sum())
 
 
 def _by_output(record: Record, values: Floats, chosen: Bools) -> Floats:

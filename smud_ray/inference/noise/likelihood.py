@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.inference.noise.correlation import Filter
@@ -15,6 +16,8 @@ from smud_ray.inference.noise.tails import StudentT
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # The step, in deviations, of the differences that give a censored reading's score and information.
 _STEP = 0.05
+# Beyond a limit with this probability, a reading has a fifth of a measured one's information.
+_SURE = 0.95
 
 
 class Likelihood:
@@ -31,6 +34,8 @@ class Likelihood:
     Attributes:
         z: (n,) residuals with variance 1, still correlated; 0 for an outlier.
         information_root: (n,) below 1 for a censored reading. Times z, it is the expected residual.
+        patterned: (n,) true where the noise may be correlated. That leaves out a reading that was
+            all but sure to be censored: it shows no noise, and would only hold the fit in place.
         slope: (n,) how fast each falls as its output rises.
         residual: (n,) independent and standard normal.
     """
@@ -53,7 +58,7 @@ class Likelihood:
         ]
         self._shared = None
         if len(noise.factors):
-            active = record.patterned.astype(float)
+            active = self.patterned.astype(float)
             self._shared = Decorrelator(noise.factors, record.instant, record.sensor, active)
         self.tails = list(self._heavy())
         self.innovation = self.innovations(self.z[None])[0]
@@ -75,9 +80,12 @@ class Likelihood:
 
     @property
     def expected_misfit(self) -> float:
-        """Of the true outputs: the number of readings, or more if their tails are heavy."""
+        """Of the true outputs: the number of readings, or more if their tails are heavy.
+
+        A censored reading counts by its information. One far beyond its limit fits any σ.
+        """
         more = sum(len(rows) * (tails.mean_square_root - 1) for rows, tails in self.tails)
-        return max((self.count + more) / self.tempering, 1.0)
+        return max((self.count - self._uninformed + more) / self.tempering, 1.0)
 
     @property
     def skewed(self) -> bool:
@@ -90,6 +98,26 @@ class Likelihood:
     @property
     def unknown_scale(self) -> bool:
         return bool(self.record.estimated.all())
+
+    def series(self, group: int) -> Series:
+        """The readings of a group that may be correlated."""
+        if self.patterned is self.record.patterned:
+            return self.record.series[group]
+        return self.record.arranged(self.patterned & (self.record.group == group))
+
+    def imputed(self, z: Floats) -> Floats:
+        """Residuals (n,) in which each censored one is a draw from beyond its limit.
+
+        Their expected values are smooth, and would pass for a correlation. These are standard
+        normal (Dunn and Smyth, 1996, Randomized quantile residuals). A reading keeps its quantile
+        from one call to the next.
+        """
+        censored = (self.record.readings.censored != 0) & self.record.used
+        if not censored.any():
+            return z.copy()
+        log_quantile = np.log1p(-np.random.default_rng(0).random(len(z))) + self._log_density_here
+        drawn = -self.record.readings.censored * ndtri_exp(np.minimum(log_quantile, -1e-12))
+        return np.where(censored, drawn + (z - self.z) * self.information_root, z)
 
     def innovations(self, z: Floats) -> Floats:
         """Residuals (k, n), less what earlier readings and other sensors foretell of them."""
@@ -128,7 +156,8 @@ class Likelihood:
     def _standardise(self) -> None:
         record, level, sigma = self.record, self.level, self.sigma
         self.spread, self.z, rise = np.empty((3, len(record)))
-        self.information_root = np.ones(len(record))
+        self.information_root, self._uninformed = np.ones(len(record)), 0.0
+        self.patterned = record.patterned
         for family, rows in record.families:
             self.spread[rows] = family.spread(level[rows], sigma[rows])
             self.z[rows] = family.residual(record.readings.value[rows], level[rows])
@@ -150,6 +179,9 @@ class Likelihood:
                 moved[:, rows] = family.inverse_link(family.link(level[rows]) + steps)
             below, here, above = self._log_densities(moved)[:, censored]
             root = np.sqrt(np.maximum((2 * here - below - above) / _STEP**2, 1e-12))
+            self._uninformed = float(np.maximum(1 - root**2, 0).sum())
+            self.patterned = record.patterned.copy()
+            self.patterned[censored] &= here < np.log(_SURE)
             # Scaled by its information, a score no longer has the mean 0, which a filter needs.
             root = np.where(self._is_filtered[censored], 1.0, root)
             self.z[censored] = (above - below) / (2 * _STEP) / root
@@ -165,15 +197,15 @@ class Likelihood:
     @cached_property
     def _is_filtered(self) -> Bools:
         """(n,) true where a residual depends on those of other times or sensors."""
-        found = self.record.patterned & bool(len(self.noise.factors))
+        found = self.patterned & bool(len(self.noise.factors))
         for _, series in self._correlated():
             found[series.rows] = True
         return found
 
     def _correlated(self) -> Iterator[tuple[Pattern, Series]]:
         for group, pattern in enumerate(self.noise.patterns):
-            if pattern.correlation.share and len(self.record.series[group].rows):
-                yield pattern, self.record.series[group]
+            if pattern.correlation.share and len((series := self.series(group)).rows):
+                yield pattern, series
 
     def _heavy(self) -> Iterator[tuple[Ints, StudentT]]:
         record = self.record

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import INTERVAL, Band
 from smud_ray.inference.noise.correlation import Filter
-from smud_ray.inference.noise.families import NegativeBinomial
+from smud_ray.inference.noise.families import NegativeBinomial, inverse_mills
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.record import Record
 
@@ -34,6 +34,8 @@ def predictive_band(
         z[:, rows] = family.residual(record.readings.value[rows], f)
     spread *= np.where(record.counted, np.fmax(noise.scale, 1.0)[record.readings.output], 1.0)
     z[:, :seen] /= np.maximum(spread[:, :seen], 1e-300)
+    cut = np.flatnonzero(side := record.readings.censored[:seen])
+    z[:, cut] = side[cut] * inverse_mills(-side[cut] * z[:, cut])
     expected, scatter = _coming_residuals(record, noise, z, seen, rng)
     mean, edges = np.empty(size), np.empty((2, size))
     for family, rows in record.families:

@@ -58,6 +58,10 @@ class Record:
     def of_kind(self, *kinds: str) -> Bools:
         return np.array([kind in kinds for kind in self.kinds])[self.readings.output]
 
+    def is_often_censored(self, chosen: Bools) -> bool:
+        """Whether more of these readings are than lie in one tail beyond a 90% interval."""
+        return bool((chosen & (self.readings.censored != 0)).sum() > 0.05 * chosen.sum())
+
     @cached_property
     def group(self) -> Ints:
         """(n,) the pattern of noise that each reading follows."""

@@ -208,7 +208,7 @@ def _views(calm: Solution, before: Fit, work: Work) -> list[View]:
         work,
     )
     learned = view_of(replace(fit, discrepant=False), linear, work) if fit.discrepant else own
-    offset = white.log_evidence + np.log(0.5) - learned.log_evidence - calm.learned.log_weight
+    offset = white.log_evidence - learned.log_evidence - calm.learned.log_weight
     return [own, replace(white, offset=offset)]
 
 
