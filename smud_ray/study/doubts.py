@@ -25,7 +25,8 @@ def of_values(table: Table, column: str | int, rows: Ints, values: Floats, growi
         return
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if np.isnan(low) and not growing:
-        table.warn(f"{table.label}: column {table.name(column)!r} has no values. Check `columns`.")
+        place = f"{table.label}: column {table.name(column)!r}"
+        table.warn(f"{place} has no values. If it should have some, check `columns`.")
     for extreme in filter(np.isinf, (low, high)):
         raise InputError(
             f"{table.place(int((values == extreme).argmax()), column, rows)}: the value is "
