@@ -80,6 +80,16 @@ def test_that_a_long_censored_start_passes_for_neither_correlation_nor_a_change(
     assert last(result, "slope").high - last(result, "slope").low < 0.005
 
 
+def test_that_a_change_gains_nothing_from_a_correlation_in_only_the_shared_noise():
+    assert not cases.twin("pooled", 9023, "curved", "shared", given=False)["alarm"]
+
+
+def test_that_a_late_shift_sets_off_no_search_of_the_whole_prior():
+    found = cases.twin("pooled", 9005, "curved", "shared", given=True, shift=3)
+    assert found["once and dated"]
+    assert found["work"] < 10_000
+
+
 def test_that_a_shift_is_found_under_correlated_noise():
     data = cases.autoregressive(np.random.default_rng(0), 0.8, 200) + 4 * (np.arange(200) >= 120)
     assert [each["time"] for each in changes(fit(level, LEVEL, data, 1.0, window=10))] == [120]

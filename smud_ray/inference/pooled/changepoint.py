@@ -139,6 +139,8 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
         # A step also improves least squares on a smooth drift, which the noise explains better.
         if changed.fit.discrepant:
             log_factor = min(log_factor, _by_least_squares(changed, len(dates)))
+        elif len(calm.fit.noise.factors) and not calm.fit.discrepant:
+            log_factor -= _gain_from_noise(calm, changed, work)
         # B is the larger of those for the noise with the change and without it.
         settings = [each.fit for each in (changed, calm)[: 2 - surprised]]
         linear, log_factor = jumps.view.laplace.linear, log_factor / _overdispersion(changed, work)
@@ -155,6 +157,20 @@ def with_change(calm: Solution, before: Fit, work: Work, *, surprised: bool) -> 
     if jumps.p_value() < rate and (not changed or work.budget.dropped):
         work.budget.drop(CHANGE)
     return None
+
+
+def _gain_from_noise(calm: Solution, changed: Solution, work: Work) -> float:
+    """By how much the log evidence for no change rises under the noise of the fit with one.
+
+    Sensors that share noise all get one correlation in time, which may suit only the shared part.
+    A change must not gain just by being rid of that.
+    """
+    own, other = (
+        view_of(replace(calm.fit, noise=each.fit.noise), calm.laplace.linear, work).log_evidence
+        + each.learned.log_weight
+        for each in (calm, changed)
+    )
+    return max(other - own, 0.0)
 
 
 def _by_least_squares(changed: Solution, dates: int) -> float:

@@ -188,6 +188,11 @@ def search(fit: Fit, work: Work) -> Fit:
             careful=not linear,
         )
 
+    # A peak that has foretold as many readings as it was found from is not lost among others.
+    proven = (
+        not (first or record.estimated.any()) and fit.segment.rows[-1].start >= 2 * fit.searched
+    )
+    narrow_peaks = not (linear or proven) and size <= _FEW_UNKNOWNS
     summits: list[_Summit] = []
     pool, started = fit.training, np.zeros((0, size))
     stencils = [each for each in (fit.stencil, *fit.design.rivals) if len(each)]
@@ -228,7 +233,7 @@ def search(fit: Fit, work: Work) -> Fit:
         wanted = min(needed - agreeing, 3)
         # Many peaks, or a plateau on which no slope shows the way.
         blind = summits[-1].score > summits[0].score + RIVAL_MISFIT or summits[0].is_flat
-        if lost and blind and not linear and size <= _FEW_UNKNOWNS and drawn < _MOST_DRAWS:
+        if lost and blind and narrow_peaks and drawn < _MOST_DRAWS:
             wanted, count = 3, min(4 * drawn + 4, work.room(fit, essential=False))
             started, drawn = started[: _MOST_STARTS // 2] if count else started, drawn + count
         else:
