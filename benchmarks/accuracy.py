@@ -107,7 +107,7 @@ def tclab(trial: Trial) -> None:
 def stream(trial: Trial) -> None:
     short, long = (trial.scores(cases.stream, 3, changes=count) for count in (2, 20))
     long["work / a tenth's"] = long["work"] / short["work"]
-    trial.summary("a stream with 20 changes", long, "covered", "work / a tenth's,dated,alarms")
+    trial.summary("a stream with 20 changes", long, "covered", "work,work / a tenth's,dated,alarms")
 
 
 def aquifer(trial: Trial) -> None:

@@ -200,7 +200,7 @@ def heater(params: Any, state: Any, t0: float, times: np.ndarray) -> Any:
 def tclab(method: Any, seed: int, folder: Path, sigma: Any, window: float = 100) -> dict[str, Any]:
     data = pd.read_csv(folder / "tclab" / "tclab_step_test.csv").rename(columns={"Time": "time"})
     priors = {"Ua": {"uniform": [0.01, 0.1]}, "Cp": {"uniform": [1.0, 20.0]}}
-    summary = run(heater, priors, data, seed, method, window=window, sigma=sigma).to_dict()
+    summary = run(heater, priors, data[1:], seed, method, window=window, sigma=sigma).to_dict()
     return {
         "error": abs(table_of(summary, "mud")["Ua"].iloc[-1] / 0.04054 - 1),
         "warned": any(each["kind"] == "correlated_residuals" for each in summary["warnings"]),

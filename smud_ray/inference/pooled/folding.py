@@ -26,6 +26,9 @@ from smud_ray.inference.pooled.walk import remembering
 
 # A segment is halved at this many windows. A gradual parameter adds unknowns with each.
 _MOST_WINDOWS, _MOST_GRADUAL_WINDOWS, _FEWEST_WINDOWS = 48, 8, 4
+# Dating a change takes replays, so a stream that keeps changing is halved sooner. That is only once
+# no unknown has this share of its prior's deviation left, so that a linearisation loses little.
+_MOST_RESTLESS_WINDOWS, _NARROW = 16, 0.3
 # Older changes are given up to the origin once all have this many jumps between them.
 _MOST_JUMPS = 8
 # An effect on the later outputs below this, in deviations of the noise, is dropped.
@@ -184,6 +187,10 @@ def _cut(fit: Fit, work: Work) -> int:
     """How many packets to give up."""
     packets, unknowns = fit.segment.packets, fit.unknowns
     most = _MOST_GRADUAL_WINDOWS if work.prior.gradual.any() else _MOST_WINDOWS
+    dates = np.unique(unknowns.start[unknowns.change >= 0])
+    restless = len(dates) > (0 if fit.segment.origin else 2)
+    if restless and fit.spread[:-1][fit.free].max() < _NARROW:
+        most = min(most, _MOST_RESTLESS_WINDOWS)
     if allowed := work.settings.window_budget:
         # A window must be able to afford a few Jacobians.
         most = min(most, max(int(allowed / (5 * (len(unknowns) + 1))), _FEWEST_WINDOWS))
@@ -191,7 +198,6 @@ def _cut(fit: Fit, work: Work) -> int:
         len(packets) // 2 * (len(packets) >= most),
         np.array([each.times[-1] for each in packets]),
     )
-    dates = np.unique(unknowns.start[unknowns.change >= 0])
     if len(dates) > 2 and (unknowns.change >= 0).sum() > _MOST_JUMPS:
         # A window lies between the origin and the changes on either side, where there is room.
         first, last = np.searchsorted(ends, dates[-3:-1], side="right")
