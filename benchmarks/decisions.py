@@ -163,7 +163,7 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--seed", type=int, default=7000, help="the first seed")
+    parser.add_argument("--seed", type=int, default=9000, help="the first seed")
     parser.add_argument("--share", type=float, default=1.0, help="of the trials to make")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
