@@ -23,6 +23,9 @@ from smud_ray.study.priors import Prior
 # For parameter values (k, p) and the times (n,) of readings: curves (j, n) whose outer products sum
 # to the covariance of the error with which the engine gives those outputs.
 Discrepancy = Callable[[Floats, Floats], Floats]
+# A window holds up to ten copies of a round's outputs, so a round has at most so many numbers, or
+# else so many runs. That is more than the emulator trains on.
+_MOST_OUTPUTS, _WIDE = 5_000_000, 200
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,11 @@ class Fit:
 
 @dataclass(frozen=True)
 class Work:
-    """`controls` gathers the names of what the window did, beyond advancing its members."""
+    """
+    Attributes:
+        controls: Gathers the names of what the window did, beyond advancing its members.
+        readings: How many a replay has outputs for.
+    """
 
     prior: Prior
     settings: PooledSettings
@@ -114,11 +121,12 @@ class Work:
     budget: Budget
     discrepancy: Discrepancy | None = None
     controls: list[str] = field(default_factory=list)
+    readings: int = 1
 
     @property
     def width(self) -> int:
         """How many runs cost no more waiting than one."""
-        return self.settings.members or 1
+        return min(self.settings.members or 1, max(_MOST_OUTPUTS // self.readings, _WIDE))
 
     def did(self, control: str) -> None:
         if control not in self.controls:

@@ -111,7 +111,8 @@ class Pooled:
         windows = 1 + (len(state.fit.segment.packets) if state else 0)
         replay = (len(self.prior) + 1) * (windows if self.traits.restart else packet.index)
         budget = Budget.of(self.settings, engine, replay, batched=self.traits.batched)
-        return replace(self._unbounded(engine, rng), budget=budget)
+        readings = max(len(packet) + (len(state.fit.level) if state else 0), 1)
+        return replace(self._unbounded(engine, rng), budget=budget, readings=readings)
 
     def _unbounded(self, engine: Engine, rng: np.random.Generator) -> Work:
         budget = Budget(engine)

@@ -69,7 +69,7 @@ def refine(solution: Solution, work: Work) -> Refined:
     rough = solution.fit.trained
     while True:
         fit, heavy = solution.fit, _is_heavy(solution.fit, work)
-        count = int(np.clip(work.width, _DRAWS, _MOST_DRAWS)) // (1 + heavy)
+        count = int(np.clip(work.settings.members or 1, _DRAWS, _MOST_DRAWS)) // (1 + heavy)
         rough = rough and not heavy and rounds < _ROUNDS
         posterior = sample(solution, _ROUGH_DRAWS if rough else count, work)
         if not (failed or fit.irregular) and _has_shrunk(solution, posterior, work):
