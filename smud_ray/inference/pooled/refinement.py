@@ -103,7 +103,7 @@ def refine(solution: Solution, work: Work) -> Refined:
     doubtful = posterior.error > TOLERABLE or failed or not posterior.distinct
     doubtful |= fit.irregular and len(errors) > 1
     # The kept runs may know only one arm of a wide, bent ridge. A stored ensemble's runs are free.
-    doubtful |= (
+    doubtful |= bool(
         work.traits.stored and len(fit.segment.packets) > 1 and fit.spread[:-1].max() > _NARROW
     )
     solution = replace(solution, fit=replace(solution.fit, irregular=failed))
