@@ -77,7 +77,7 @@ def seirs(folder: Path) -> None:
 
 
 def heat(folder: Path) -> None:
-    """Windows 2 to 6 of a run, beside the same number of solves over the same times."""
+    """The time for each solve in windows 2 to 6 of a run, beside that in a bare pool."""
     Example.named("heat").write(folder, 0, None)
     times = pd.read_csv(folder / "observations.csv")["time"].to_numpy().reshape(6, -1)
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -90,8 +90,7 @@ def heat(folder: Path) -> None:
         with Assimilation(study, tempfile.mkdtemp(dir=folder), 0, None) as run:
             ends = [(time.perf_counter(), r["member_windows"]) for r in run.advance(run.pending())]
             run.host.retire()
-        assert ends[-1][1] == 6 * method["members"]
-        return ends[-1][0] - ends[0][0]
+        return (ends[-1][0] - ends[0][0]) / (ends[-1][1] - ends[0][1])
 
     def bare(count: int) -> float:
         members = np.random.default_rng(0).normal(0, 2**0.5, (count, 10))
@@ -100,11 +99,11 @@ def heat(folder: Path) -> None:
             jobs = [(xi, state, window / 2, own) for xi, state in zip(members, states, strict=True)]
             states = [state for _, state in workers.starmap(_solve, jobs)]
             ends.append(time.perf_counter())
-        return ends[-1] - ends[0]
+        return (ends[-1] - ends[0]) / (count * (len(times) - 1))
 
     windowed = {"name": "windowed", "controls": ["reduce_components"]}
     with ray_with():
-        for method, count in [({"name": "pooled"}, 200), ({"name": "pooled"}, 12), (windowed, 100)]:
+        for method, count in [({"name": "pooled"}, 200), ({"name": "pooled"}, 14), (windowed, 100)]:
             found = ratios(partial(ours, method | {"members": count}), partial(bare, count), 3)
             label = f"a window of heat, {method['name']}, {count} members / a bare pool"
             report(label, found)
