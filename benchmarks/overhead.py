@@ -135,6 +135,14 @@ def busy(folder: Path) -> None:
     data = pd.DataFrame({"t": times, "y": np.random.default_rng(0).normal(1 + times / 10, 0.5)})
     priors = {"level": {"normal": [0, 1]}, "slope": {"normal": [0, 0.2]}}
     observations = {"file": data, "time": "t", "window": 4, "sigma": 0.5, "columns": {"y": "y"}}
+
+    def share(name: str, workers: int) -> float:
+        log.unlink()
+        study = smud.Study(sleeper, priors, observations, {"name": name, "members": 30 * workers})
+        smud.run(study, tempfile.mkdtemp(dir=folder))
+        began, ended, _ = np.loadtxt(log).T
+        return float((ended - began).sum() / (workers * (ended.max() - began.min())))
+
     for workers in (8, 32):
         with ray_with(workers):
             warm = pd.DataFrame({"level": np.zeros(10 * workers), "slope": 0.0})
@@ -142,14 +150,8 @@ def busy(folder: Path) -> None:
             while not log.exists() or len(set(np.loadtxt(log)[:, 2])) < workers:
                 smud.simulate(smud.Study(sleeper, priors, observations), warm, [1.0])
             for name in ("windowed", "pooled"):
-                log.unlink()
-                method = {"name": name, "members": 30 * workers}
-                study = smud.Study(sleeper, priors, observations, method)
-                smud.run(study, tempfile.mkdtemp(dir=folder))
-                began, ended, _ = np.loadtxt(log).T
-                share = (ended - began).sum() / (workers * (ended.max() - began.min()))
                 label = f"{name}, {30 * workers} members on {workers} workers: share of time busy"
-                report(label, [share])
+                report(label, [share(name, workers) for _ in range(3)])
 
 
 def dispatch(folder: Path) -> None:

@@ -176,12 +176,11 @@ class RayEngine(LocalEngine):
         members = members[~np.isin(members, list(blamed))]
         running: dict[Any, tuple[_Batch, list[Any]]] = {}
         again: deque[_Batch] = deque()
-        shared, began = _argument(route), time.monotonic()
-        heard = began
+        shared, heard = _argument(route), time.monotonic()
         try:
             while len(members) or again or running:
                 slots = self._slots()
-                room = self.pace.room(slots, time.monotonic() - began)
+                room = self.pace.room(route, len(members), slots, time.monotonic() - heard)
                 room = min(room, self.settings.max_concurrent or room)
                 while (again or len(members)) and len(running) < room:
                     if not again:
@@ -249,7 +248,7 @@ class RayEngine(LocalEngine):
     def _receive(self, receipt: tasks.Receipt, kept: list[Any], route: Route) -> Outcome:
         self._keep(receipt.unsent)
         if receipt.longest:
-            self.pace.note(route, len(receipt.outputs), receipt.seconds)
+            self.pace.note(route, len(receipt.outputs) - len(receipt.failures), receipt.seconds)
         return Outcome(receipt.outputs, receipt.failures, kept, receipt.seconds, receipt.longest)
 
     def _cut_off(self, route: Route, batches: list[_Batch], heard: float) -> bool:

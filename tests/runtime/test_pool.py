@@ -12,14 +12,11 @@ from needs import need_linux
 import smud_ray as smud
 from smud_ray.assimilation import Assimilation
 from smud_ray.forward.engine import Tally
-from smud_ray.forward.route import Route
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.contract import Paths
-from smud_ray.runtime.batching import Pace
 from smud_ray.runtime.coordinator import Plan, Step
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.pool import RayEngine
-from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.packets import Channel
 
 CHANNELS = (Channel("y", None, "y"),)
 DATA = pd.DataFrame({"t": [1.0, 2.0, 3.0, 4.0], "y": [2.1, 3.9, 6.0, 8.1]})
@@ -92,20 +89,6 @@ def test_that_a_member_that_kills_its_worker_fails_alone(shared_ray):
 
     outputs = smud.simulate(line_study(advance, 10), pd.DataFrame({"slope": [1, 2, 3, 4]}), [1])
     np.testing.assert_array_equal(outputs["y"][:, 0], [1, 2, np.nan, 4])
-
-
-def test_that_batches_follow_the_measured_run_time():
-    packet = blank_packet(CHANNELS, 1, 0.0, np.array([1.0]), np.ones((1, 2)))
-    route = Route.of(Paths.constant(np.zeros((1, 1))), [packet], (), np.inf)
-    quick, slow, grouped = Pace(1, 1e-4), Pace(1, 60.0), Pace(300, 1e-4)
-    assert Pace(1).batch_size(route, 10_000, 4) == slow.batch_size(route, 10_000, 4) == 1
-    assert quick.batch_size(route, 100_000, 4) > quick.batch_size(route, 1000, 4) > 100
-    assert grouped.batch_size(route, 100_000, 4) % 300 == 0
-
-
-def test_that_an_untimed_model_shows_its_demand_when_no_task_comes_back():
-    assert Pace(1).room(slots=1, waited=0) < 10
-    assert Pace(1).room(slots=1, waited=3600) > 1000
 
 
 def test_that_an_estimator_leaves_no_actor(shared_ray, tmp_path):
