@@ -5,7 +5,7 @@ READY := .venv/.ready
 # The folder of public data files, for `make bench`. docs/benchmarks.md names their sources.
 DATA ?=
 
-.PHONY: setup demo test test-cluster test-autoscaler bench
+.PHONY: setup demo test test-cluster test-autoscaler test-slurm-s3 test-oldest bench
 
 setup: $(READY)
 
@@ -28,13 +28,27 @@ test: setup
 # These take minutes, on test hosts with no route out. They need root, iproute2 and curl, and the
 # first needs sshd and rsync too.
 test-cluster: setup
-	$(BIN)/pytest --exitfirst tests/cluster/slow_ray_up.py tests/cluster/slow_record.py
+	$(BIN)/pytest --exitfirst tests/cluster/slow_ray_up.py tests/cluster/slow_record.py tests/cluster/slow_alerts.py
 
 test-autoscaler: setup
-	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py tests/cluster/slow_forcing.py
+	$(BIN)/pytest tests/cluster/slow_autoscaler.py tests/cluster/slow_stand_ins.py \
+	    tests/cluster/slow_forcing.py tests/cluster/slow_download.py tests/cluster/slow_spot.py
+
+# Real servers on test hosts. Besides the above, it needs Debian's slurmctld, slurmd and
+# slurm-client, and `weed` from conda-forge's seaweedfs, on PATH.
+test-slurm-s3: setup
+	CI=true $(BIN)/pytest tests/cluster/slow_slurm.py tests/cluster/slow_s3.py
+
+# Each dependency at its lower bound, beside the newest of all else. The bounds have wheels for 3.11.
+OLDEST ?= .venv/oldest
+test-oldest:
+	python3.11 -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet --editable . pytest hypothesis psutil $$(sed -nE \
+	    '/^dependencies/,/^]/s/^ *"([^>]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml)
+	$(OLDEST)/bin/pytest tests/cli tests/store tests/test_bounds.py tests/test_estimator.py
 
 # All of these take about three hours on two cores. To pick: make bench BENCH="kernels overhead"
-BENCH ?= model_runs kernels overhead scaling reading limits checkpoints endurance foretold \
+BENCH ?= yardstick model_runs kernels overhead scaling reading limits checkpoints endurance foretold \
     accuracy noise_size decisions stored $(if $(DATA),adcirc)
 
 bench: setup

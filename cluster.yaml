@@ -12,6 +12,7 @@ cluster_name: smud
 # `ray up` makes ~/.ray/auth_token on this machine, and copies it to every node.
 auth_mode: token
 
+# Each `spot` worker takes 16 vCPUs of the quota "All Standard Spot Instance Requests".
 max_workers: 20
 upscaling_speed: 4
 idle_timeout_minutes: 5
@@ -50,6 +51,17 @@ available_node_types:
     resources: {}   # Ray looks up the instance type's CPUs, GPUs and memory.
     node_config:
       InstanceType: c6i.4xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      BlockDeviceMappings:
+        - DeviceName: /dev/sda1
+          Ebs: {VolumeSize: 256, VolumeType: gp3}
+  # A new account may run 5 spot vCPUs, and `spot` has 16. Ray starts this one for the first runs.
+  small:
+    min_workers: 0
+    max_workers: 1
+    resources: {}
+    node_config:
+      InstanceType: m6i.xlarge   # 4 vCPUs, of the same processor
       InstanceMarketOptions: {MarketType: spot}
       BlockDeviceMappings:
         - DeviceName: /dev/sda1

@@ -70,7 +70,9 @@ def shifting(trial: Trial) -> None:
 
 def seirs(trial: Trial) -> None:
     shares = "found 1,dated 1,named 1,found 2,dated 2,named 2,beta,gamma,KL peaks"
-    trial.summary("SEIRS", trial.scores(cases.seirs, 20), shares, "alarms,R0 error,forecast,work")
+    trial.summary(
+        "SEIRS", trial.scores(cases.seirs, 20), shares, "alarms,dated,R0 error,forecast,work"
+    )
 
 
 def calm(trial: Trial) -> None:

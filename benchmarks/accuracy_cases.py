@@ -14,22 +14,43 @@ MODELS = Path(__file__).parent.parent / "models"
 Summary = dict[str, Any]
 
 
-def run(model: Any, parameters: Any, data: Any, seed: int, method: Any = None, **more: Any) -> Any:
+def run(
+    model: Any,
+    parameters: Any,
+    data: Any,
+    seed: int,
+    method: Any = None,
+    *,
+    batched: bool = True,
+    **more: Any,
+) -> Any:
     """A batched model on a table whose columns are named for its outputs."""
     method = {"name": method} if isinstance(method, str) else method
     observations = {"file": pd.DataFrame(data), "time": "time", **more}
-    study = smud_ray.Study({"python": model, "batched": True}, parameters, observations, method)
+    study = smud_ray.Study({"python": model, "batched": batched}, parameters, observations, method)
     return smud_ray.run(study, seed=seed, address="inline")
 
 
+def run_costly(model: Any, parameters: Any, data: Any, seed: int, method: Any, **more: Any) -> Any:
+    """The same with one member a call, so that the method takes its runs to be dear."""
+
+    def advance(params: Any, state: Any, t0: float, times: np.ndarray) -> Any:
+        outputs, state = model({k: np.array([v]) for k, v in params.items()}, state, t0, times)
+        return {name: values[0] for name, values in outputs.items()}, state
+
+    return run(advance, parameters, data, seed, method, batched=False, **more)
+
+
 def example(
-    name: str, method: str, data: Any, seed: int, study: str = "study.toml", **changes: Any
+    name: str, method: Any, data: Any, seed: int, study: str = "study.toml", **changes: Any
 ) -> Summary:
     """An example's study, with the paper's settings for `windowed`, on other data."""
     folder = MODELS / name
     paper = folder / "windowed.toml"
     tables = tomllib.loads((folder / study).read_text())
     tables["observations"] |= {"file": data, **changes}
+    if not isinstance(method, str):
+        tables["method"] = method
     if method == "windowed":
         tables["method"] = (
             tomllib.loads(paper.read_text())["method"] if paper.exists() else {"name": method}
@@ -115,11 +136,13 @@ def calibration(method: Any, seed: int, sigma: Any) -> pd.Series:
     )
 
 
-def seirs(method: str, seed: int, *, shifts: bool = True, outlier: bool = False) -> dict[str, Any]:
+def seirs(
+    method: Any, seed: int, *, shifts: bool = True, outlier: bool = False, days: int = 364
+) -> dict[str, Any]:
     """The demo's year, or one with its first values throughout."""
     demo, rng = runpy.run_path(str(MODELS / "seirs" / "demo.py")), np.random.default_rng(seed)
     regimes = demo["REGIMES"] if shifts else {0: demo["REGIMES"][0]}
-    curve, sigma = demo["curve"](regimes), demo["SIGMA"]
+    curve, sigma = demo["curve"](regimes, days), demo["SIGMA"]
     data = pd.DataFrame({"day": np.arange(1, len(curve) + 1), "infected": rng.normal(curve, sigma)})
     row = rng.integers(len(curve))
     data.loc[row, "infected"] += 10 * sigma * rng.choice([-1, 1]) * outlier
@@ -130,6 +153,10 @@ def seirs(method: str, seed: int, *, shifts: bool = True, outlier: bool = False)
     misses = (forecast_of(summary, "infected") - curve).reshape(len(point), -1) / sigma
     score: dict[str, Any] = {
         "alarms": len(flagged),
+        "dated": sum(
+            any(abs(each["time"] - day) <= 10 for each in summary["changes"])
+            for day in list(regimes)[1:]
+        ),
         "at outlier": sum(index - row // 14 in (1, 2) for index in flagged),
         "R0 error": (point.beta / point.gamma / (truth.beta / truth.gamma) - 1).abs().median(),
         "forecast": np.median(np.sqrt((misses**2).mean(axis=1))),

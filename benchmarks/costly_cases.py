@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve, solveh_banded
 
-from benchmarks.accuracy_cases import covers, interval_score, run, table_of
+from benchmarks.accuracy_cases import covers, interval_score, run_costly, table_of
 
 AQUIFER = {
     "k_west": {"loguniform": [1, 100]},
@@ -70,7 +70,7 @@ def aquifer_data(seed: int, shift: Any = None, truth: Any = None) -> tuple[pd.Da
 
 def wells(method: Any, seed: int, shift: Any = None) -> dict[str, Any]:
     data, truth = aquifer_data(seed, shift)
-    summary = run(aquifer, AQUIFER, data, seed, method, window=5, sigma=0.02).to_dict()
+    summary = run_costly(aquifer, AQUIFER, data, seed, method, window=5, sigma=0.02).to_dict()
     found = summary["changes"]
     right = shift and len(found) == 1 and found[0]["parameters"] == [shift[0]]
     return {
@@ -180,7 +180,7 @@ def nist(
 
     ends = [part[-1] + 1 for part in np.array_split(x, windows)]
     priors = {f"b{i + 1}": prior for i, prior in enumerate(priors)}
-    summary = run(
+    summary = run_costly(
         advance, priors, {"time": x + 1, "y": y}, seed, method, window=ends, **more
     ).to_dict()
     held = covers(summary, certified).iloc[-1].all()
@@ -236,7 +236,7 @@ def field(method: Any, seed: int, size: int, sigma: float = 0.002) -> dict[str, 
         f"head_{i + 1}": column for i, column in enumerate(data.reshape(5, 30).T)
     }
     priors = {"xi": {"normal": [0, 1], "size": size, "drifts": False}}
-    summary = run(darcy, priors, table, seed, method, window=1, sigma=sigma).to_dict()
+    summary = run_costly(darcy, priors, table, seed, method, window=1, sigma=sigma).to_dict()
 
     def misfit(point: np.ndarray, outputs: np.ndarray) -> float:
         return float((((data - outputs) / sigma) ** 2).sum() + point @ point)
@@ -303,7 +303,7 @@ def predators(method: Any, seed: int, window: float = 5) -> dict[str, Any]:
     rng, times = np.random.default_rng(seed), np.arange(1, 41) / 2
     exact = predation({k: np.array([v]) for k, v in truth.items()}, None, 0, times)[0]
     data = {"time": times} | {name: rng.normal(values[0], 3) for name, values in exact.items()}
-    summary = run(predation, priors, data, seed, method, window=window, sigma=3).to_dict()
+    summary = run_costly(predation, priors, data, seed, method, window=window, sigma=3).to_dict()
     low, high = (table_of(summary, key).iloc[-1] for key in ("low", "high"))
     near = (pd.Series(truth) - (low + high) / 2).abs() < 1.5 * (high - low)
     return {

@@ -1,5 +1,6 @@
 """What `smud check` finds out."""
 
+import logging
 import math
 import os
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from smud_ray.errors import InputError
 from smud_ray.feed import Feed
 from smud_ray.forward.examination import Examination, Findings
 from smud_ray.forward.setup import Setup
@@ -20,18 +22,30 @@ from smud_ray.study.packets import Channel
 from smud_ray.study.study import Study
 from smud_ray.study.windows import Position
 
+_log = logging.getLogger("smud_ray")
+
 _QUICK_SECONDS = 0.01
 
 
 def check(study: Study) -> dict[str, Any]:
     """Read the data and try one member, on this machine and with no Ray."""
+    warnings: list[str] = []
+    try:
+        return _check(study, warnings)
+    except InputError:
+        for warning in warnings:  # One of them may be the cause.
+            _log.warning("%s", warning)
+        raise
+
+
+def _check(study: Study, warnings: list[str]) -> dict[str, Any]:
     setup = Setup(study)
     if isinstance(setup.settings.python, str):
         setup.venue = partial(try_apart, setup.settings)
     rows = open_rows(study._observations, study._folder, study._limits)
     if not len(rows.times):
+        warnings += rows.warnings
         raise no_data(study, data_label(study))
-    warnings: list[str] = []
     feed = Feed(study, MemoryFiles(), 0, warnings.append)
     if (forcing := feed.forcing) is not None:
         forcing.read()
@@ -47,15 +61,18 @@ def check(study: Study) -> dict[str, Any]:
         unit = study._observations.time_unit
         described["dates"] = f"{first} to {last}; model time counts {unit}s"
     packets = packets_of(study, rows, observed, Position())
-    tried = feed.driven(packets, waiting=False)[:2]
+    ready = feed.driven(packets, waiting=False)
     if forcing is not None:
         described["forcing"] = forcing.described
     columns: dict[str, list[str]] = {}
     for channel in channels:
         columns.setdefault(channel.output, []).append(channel.column)
-    examination = setup.examination(tried, feed.timeline(tried[-1]))
+    examination = setup.examination(ready[:2], feed.timeline(ready[:2][-1]))
     found = Findings() if setup.ensemble else setup.examine(channels, examination)
-    doubts = [{"kind": "data", "message": text} for text in (*observed.warnings, *warnings)]
+    doubts = [
+        {"kind": "data", "message": text} for text in dict.fromkeys([*observed.warnings, *warnings])
+    ]
+    doubts += setup.losses(channels, ready[-1], feed.timeline(ready[-1]))
     plan = Plan.of(setup, channels, 0)
     return {
         "method": study._method.name,

@@ -1,29 +1,27 @@
 """The `smud` command. Each subcommand imports what it needs, so that the light ones start fast."""
 
-import json
 import logging
 import shlex
 import signal
 import sys
-import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from smud_ray import console
 from smud_ray.errors import InputError, RunError
-from smud_ray.report.text import cell_text, printable, units_of
+from smud_ray.report.text import printable
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from smud_ray.assimilation import Assimilation
 
 app = typer.Typer(
     help="Estimate a simulator's parameters after each packet of data, with sequential MUD on Ray.",
-    epilog="Exit status: 0 done, 1 the run failed, 2 bad input.",
+    epilog="Exit status: 0 done, 1 the run failed, 2 bad input, 3 not to be relied on (--strict).",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -31,7 +29,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_PATIENCE_SECONDS = 30.0
+_UNRELIABLE = 3
 _INTERRUPTED = 128 + signal.SIGINT
 _STOPPED = "Stopped. The finished windows are kept; the same command continues the run."
 
@@ -97,8 +95,8 @@ def demo(
     # An example's stored runs or forcing may end with its data, and then there is nothing to rank.
     with suppress(InputError, RunError), redirect_stdout(sys.stderr):
         Horizon.of_folder(files_at(out), None, None, address).advise()
-    _show(str(out), truth=example.truth())
-    _say(f"The run is in {out}, and its study in {out / EXAMPLE}.")
+    console.show(str(out), truth=example.truth())
+    console.say(f"The run is in {out}, and its study in {out / EXAMPLE}.")
     print(printable(f"The report is {write_report(files_at(out))}"))
 
 
@@ -115,20 +113,25 @@ def init(
         raise InputError(f"{folder} is not empty: it holds {held[0].name!r}. Choose a new folder.")
     example.write(folder, 0, None)
     study = folder / "study.toml"
-    _say(f"Wrote {study}. Next:\n  smud check {study}\n  smud run {study} --out {folder / 'run'}")
+    console.say(
+        f"Wrote {study}. Next:\n  smud check {study}\n  smud run {study} --out {folder / 'run'}"
+    )
 
 
 @app.command()
 def check(study: StudyFile, as_json: AsJson = False) -> None:
     """Validate a study, say how its data read, and try its model."""
     from smud_ray import checking
+    from smud_ray.alerts.raising import missing_program
     from smud_ray.report.terminal import show_check
     from smud_ray.study.study import Study
 
-    with _explaining_a_wait():
+    with console.explaining_a_wait():
         found = checking.check(loaded := Study.load(study))
+    if warning := missing_program(loaded):
+        found["warnings"].append({"kind": "alerts", "message": warning})
     if as_json:
-        _print_json(found)
+        console.print_json(found)
     else:
         show_check(found, checking.runs_at_once(loaded))
 
@@ -143,19 +146,34 @@ def run(
         bool, typer.Option("--follow", help="Wait for more data; with --json, a line a window.")
     ] = False,
     as_json: AsJson = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 3 if the result is not to be relied on.")
+    ] = False,
+    source: Annotated[
+        str | None,
+        typer.Option("--from", metavar="DIR", help="Begin with what still holds of another run."),
+    ] = None,
 ) -> None:
     """Run a study, or continue it with any new data."""
     if follow:
-        _follow(study, out, seed, address, as_json)
-        return
-    from smud_ray.assimilation import Assimilation
-    from smud_ray.study.study import Study
+        with _until_a_signal(_STOPPED):
+            from smud_ray import following
 
-    with Assimilation(Study.load(study), out, seed, address) as assimilation:
-        _assimilate(assimilation)
-    show(out, as_json)
-    if not as_json:
-        _say(f"For a page with the figures: smud report {shlex.quote(out)}")
+            lines = sys.stdout if as_json else None
+            following.follow(study, out, seed, address, lines, _opener(source, growing=True))
+            if not as_json:
+                show(out)
+    else:
+        from smud_ray.study.study import Study
+
+        with _opener(source, growing=False)(Study.load(study), out, seed, address) as assimilation:
+            _assimilate(assimilation)
+            show(out, as_json)  # Closing may take a while, and the results do not wait for it.
+            sys.stdout.flush()
+        if not as_json:
+            console.say(f"For a page with the figures: smud report {shlex.quote(out)}")
+    if strict:
+        _require_reliable(out)
 
 
 @app.command()
@@ -180,14 +198,14 @@ def submit(
     lines = sys.stdout if follow and as_json else None
     request, done = laptop.Request(out, seed, not no_wait, follow, lines), False
     with _until_a_signal() if follow else nullcontext():
-        done = laptop.submit(Study.load(study), address, request, _say)
+        done = laptop.submit(Study.load(study), address, request, console.say)
     if done and not lines:
         try:
             show(out, as_json)
         except RunError as error:
             if not is_remote(out):
                 raise
-            _say(f"The run is done, but this machine cannot show it. {error}")
+            console.say(f"The run is done, but this machine cannot show it. {error}")
 
 
 @app.command(hidden=True)
@@ -203,7 +221,7 @@ def job(run: str) -> None:
 @app.command()
 def show(folder: RunFolder, as_json: AsJson = False) -> None:
     """Print the results, also of a run in progress."""
-    _show(folder, as_json)
+    console.show(folder, as_json)
 
 
 @app.command()
@@ -224,7 +242,9 @@ def forecast(
     from smud_ray.study.choices import assignments
 
     held = assignments(values) if values else None
-    _print_csv(Horizon.of_folder(files_at(folder), until, step, address, forcing).forecast(held))
+    console.print_csv(
+        Horizon.of_folder(files_at(folder), until, step, address, forcing).forecast(held)
+    )
 
 
 @app.command()
@@ -247,7 +267,7 @@ def advise(
     from smud_ray.store.files import files_at
 
     horizon = Horizon.of_folder(files_at(folder), until, step, address, forcing)
-    _print_csv(horizon.advise(names, pick))
+    console.print_csv(horizon.advise(names, pick))
 
 
 @app.command()
@@ -269,23 +289,38 @@ def report(
 def _assimilate(assimilation: "Assimilation") -> None:
     from smud_ray.report.progress import WindowProgress
 
-    with _explaining_a_wait():
+    with console.explaining_a_wait():
         packets, finished = assimilation.pending(), assimilation.writer.position.windows
     if finished:
-        _say(f"Continuing after window {finished}." if packets else "There are no new data.")
+        console.say(f"Continuing after window {finished}." if packets else "There are no new data.")
     # Ray prints its own news on standard output, which is for results.
     with WindowProgress(finished, len(packets)) as progress, redirect_stdout(sys.stderr):
         for record in assimilation.advance(packets, progress.model_runs):
             progress.window_done(record)
 
 
-def _follow(study: Path, out: str, seed: int | None, address: str | None, as_json: bool) -> None:
-    with _until_a_signal(_STOPPED):
-        from smud_ray.following import follow
+def _require_reliable(folder: str) -> None:
+    """By the report's verdict, which also judges the whole record of forecasts."""
+    from smud_ray.report.findings import verdict
+    from smud_ray.report.view import View
+    from smud_ray.store.files import files_at
+    from smud_ray.store.reader import count_windows
 
-        follow(study, out, seed, address, sys.stdout if as_json else None)
-        if not as_json:
-            show(out)
+    if not count_windows(files := files_at(folder)):
+        console.say("There is no estimate. No window has finished yet.")
+        raise typer.Exit(_UNRELIABLE)
+    if (found := verdict(View.of(files))).level in ("none", "unsound"):
+        console.say(f"{found.headline}. {found.reason}")
+        raise typer.Exit(_UNRELIABLE)
+
+
+def _opener(source: str | None, *, growing: bool) -> Callable[..., "Assimilation"]:
+    from smud_ray.amending import open_amended
+    from smud_ray.assimilation import Assimilation
+
+    if source is None:
+        return Assimilation
+    return partial(open_amended, source=source, say=console.say, growing=growing)
 
 
 @contextmanager
@@ -296,77 +331,22 @@ def _until_a_signal(farewell: str = "") -> Iterator[None]:
         yield
     except (KeyboardInterrupt, SystemExit, BrokenPipeError):
         if farewell:
-            _say(farewell)
-
-
-def _show(
-    folder: str, as_json: bool = False, truth: dict[float, dict[str, float]] | None = None
-) -> None:
-    from smud_ray.store import reader
-    from smud_ray.store.files import files_at
-
-    files = files_at(folder)
-    manifest = reader.read_manifest(files)
-    summary = reader.summarise(manifest, reader.read_records(files))
-    if as_json:
-        _print_json(summary)
-        return
-    from smud_ray.report.terminal import show_summary
-
-    dates = None
-    if isinstance(manifest["study"]["observations"].get("start"), str):  # A date, in JSON.
-        from smud_ray.report.times import Times
-
-        dates = Times.of(manifest, summary)
-    show_summary(summary, truth, dates, units_of(manifest))
-
-
-@contextmanager
-def _explaining_a_wait() -> Iterator[None]:
-    words = (
-        "Reading the data and trying the model. A slow one is run a few times, one after another."
-    )
-    timer = threading.Timer(_PATIENCE_SECONDS, _say, [words])
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-
-
-def _print_csv(table: "pd.DataFrame") -> None:
-    for column in table.columns.intersection(["output", "column"]):
-        table[column] = table[column].map(cell_text)
-    table.to_csv(sys.stdout, index=False)
-
-
-def _print_json(content: dict[str, Any]) -> None:
-    print(json.dumps(content))
-
-
-def _say(message: object) -> None:
-    print(printable(message), file=sys.stderr)
-
-
-class _Warnings(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        _say(f"Warning: {record.getMessage()}")
+            console.say(farewell)
 
 
 def execute(words: list[str]) -> int:
     """Run one command, and return its exit status."""
-    logger, handler = logging.getLogger("smud_ray"), _Warnings()
+    logger, handler = logging.getLogger("smud_ray"), console.Warnings()
     logger.addHandler(handler)
     logger.propagate = False
     try:
         app(words, prog_name="smud")
     except (InputError, RunError) as error:
-        _say(f"Error: {error}")
+        console.say(f"Error: {error}")
         return 2 if isinstance(error, InputError) else 1
     except SystemExit as ending:
         if ending.code in (_INTERRUPTED, signal.SIGTERM):  # Ray's own handler exits with SIGTERM.
-            _say(_STOPPED)
+            console.say(_STOPPED)
             return _INTERRUPTED
         return int(ending.code or 0)
     finally:

@@ -46,13 +46,13 @@ class Estimator:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, *error: Any) -> None:
+        self._closed = True
+        self._run.__exit__(*error)
 
     def close(self) -> None:
         """End the coordinator and unlock the run folder. `result` stays readable."""
-        self._closed = True
-        self._run.__exit__()
+        self.__exit__(None, None, None)
 
     @property
     def result(self) -> Result:
@@ -143,7 +143,8 @@ class Estimator:
         )
 
         def connect() -> AbstractContextManager[Host]:
-            return nullcontext(run.host) if known else closing(run.open_host(channels))
+            kept = known and not run.edited()
+            return nullcontext(run.host) if kept else closing(run.open_host(channels))
 
         own = forcing is None
         return Horizon(run.setup, run.files, channels, now, wanted, timeline, connect, own)

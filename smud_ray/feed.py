@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
 from smud_ray.intake import data_label
 from smud_ray.store.files import Files
+from smud_ray.store.manifest import channels_in
+from smud_ray.store.reader import read_manifest
 from smud_ray.store.tables import read_readings
 from smud_ray.store.timelines import read_timeline
 from smud_ray.study.clock import Clock
 from smud_ray.study.forcing import ForcingFeed, require
 from smud_ray.study.observations import Observations, Rows
 from smud_ray.study.packets import Channel, Packet, Readings
-from smud_ray.study.revisions import LONG_STEP, review, when
+from smud_ray.study.revisions import AMEND, LONG_STEP, review, when
 from smud_ray.study.study import Study
 from smud_ray.study.timeline import Timeline
 from smud_ray.study.windows import Position
@@ -48,6 +51,8 @@ class Feed:
             first = np.nextafter(first, np.inf)
             now = now[now.time >= first]
         if len(used):
+            if self.forcing:
+                self.forcing.first_reading = used.time[0]
             kept, again = used[used.time >= first], now[now.time <= position.time]
             for warning in review(
                 kept, again, channels, self._study._observations, data_label(self._study)
@@ -56,6 +61,19 @@ class Feed:
             self._review_jump(earlier.time, rows.times[0])
         self._seen, self._last_row = earlier[earlier.time < first] + now, rows.times[-1]
         return replace(observed, readings=self._seen)
+
+    def review_columns(self, rows: Rows, position: Position) -> None:
+        """A run keeps the columns that it began with, since its method's state is made for them."""
+        if not position.windows or self._study._observations.columns is not None:
+            return
+        offers = self._manifest.get("trial", {}).get("offers")
+        for column in rows.unused(channels_in(self._manifest), offers):
+            self._warn(
+                f"{data_label(self._study)}: the column {column!r} is not used, since the run "
+                "began without it. If it observes the model, choose a new --out. To have a run "
+                "wait for a column, name it in `columns` from the start, with blank values. "
+                f"{AMEND}"
+            )
 
     def note_blanks(self, rows: Rows, observed: Observations, position: Position) -> None:
         """Blank rows count as they were when their window closed."""
@@ -68,6 +86,7 @@ class Feed:
         """The packets that the forcing reaches. Unless `waiting`, a gap in it is bad input."""
         if self.forcing is None or not packets:
             return packets
+        self._note_first(packets[0])
         reach = self.forcing.reach
         ready = [packet for packet in packets if packet.times[-1] <= reach]
         self.forcing.review_steps(packets[-1].times[-1])
@@ -79,6 +98,7 @@ class Feed:
         return ready
 
     def timeline(self, packet: Packet) -> Timeline:
+        self._note_first(packet)
         needed = packet.times[-1], f"window {packet.index}"
         forcing = self.forcing.until(*needed) if self.forcing else None
         return Timeline(forcing, self._blanks[self._blanks <= packet.end])
@@ -97,6 +117,14 @@ class Feed:
         ahead = forcing.until(time, "the forecast")
         forcing.review_steps(time)
         return Timeline(ahead, self._blanks)
+
+    @cached_property
+    def _manifest(self) -> dict[str, Any]:
+        return read_manifest(self._files)
+
+    def _note_first(self, packet: Packet) -> None:
+        if self.forcing and packet.index == 1:
+            self.forcing.first_reading = packet.times[0]
 
     def _read_used(self, channels: tuple[Channel, ...], windows: int) -> Readings:
         """A followed file is compared at each change, and each window is read back only once."""

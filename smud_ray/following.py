@@ -31,10 +31,15 @@ Look = frozenset[tuple[str, int, int, int]]
 
 
 def follow(
-    study: Path, out: str, seed: int | None, address: str | None, lines: TextIO | None
+    study: Path,
+    out: str,
+    seed: int | None,
+    address: str | None,
+    lines: TextIO | None,
+    opener: Callable[..., Assimilation] = Assimilation,
 ) -> None:
     """Assimilate each window once it is complete, write it to `lines` as JSON, and report it."""
-    with redirect_stdout(sys.stderr), Assimilation(Study.load(study), out, seed, address) as run:
+    with redirect_stdout(sys.stderr), opener(Study.load(study), out, seed, address) as run:
         keep_up(run, lines)
 
 
@@ -96,8 +101,7 @@ def arrivals(
     study = assimilation.study
     if not isinstance(study._observations.file, str):
         raise study._error(["observations"], "it names no `file` to follow. Give one.")
-    files = study._observations.file, study._forcing and study._forcing.file
-    sources = [study._folder / Path(file).expanduser() for file in files if isinstance(file, str)]
+    sources = [study._folder / Path(file).expanduser() for file in study._data_files]
     for source in sources:
         if SNAPSHOT in source.resolve().parts:
             _log.warning(

@@ -107,7 +107,7 @@ class Horizon:
 
         def connect() -> AbstractContextManager[Host]:
             plan = Plan.of(setup, channels, manifest["seed"])
-            return closing(resume(files, manifest, windows, plan, address))
+            return closing(resume(files, study, manifest, windows, plan, address))
 
         return cls(setup, files, channels, position, times, timeline, connect, forcing is None)
 

@@ -74,7 +74,10 @@ def has_ended(
 
 def _runs_ahead(study: Study) -> bool:
     """Whether a row may be there for its forcing alone, with its readings yet to come."""
-    return study._forcing is not None and study._forcing.file is None
+    forcing, file = study._forcing, study._observations.file
+    if forcing is None:
+        return False
+    return forcing.is_beside_observations or (isinstance(file, str) and file in forcing.files)
 
 
 def _last_time(study: Study, rows: Rows, observed: Observations) -> float:

@@ -58,8 +58,11 @@ def ensure_trial(setup: Setup, writer: RunWriter, feed: Feed, coming: Sequence[P
             journal.forget_failures(files)
         if not found or not found.split:
             found = replace(setup.examine(channels, examination), seconds=0.0, failure="")
+            losses = setup.losses(channels, coming[-1], feed.timeline(coming[-1]))
+            found = replace(found, warnings=[*found.warnings, *losses])
             # A file that the runs themselves have changed, such as a log, is no part of the model.
             model = {name: digest for name, digest in digests().items() if now.get(name) == digest}
+    found = replace(found, offers=setup.outputs or stored.get("offers"))
     writer.manifest["trial"] = {"model": model, "patience": patience} | asdict(found)
     return found
 

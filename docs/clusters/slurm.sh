@@ -3,7 +3,7 @@
 #
 #   sbatch docs/clusters/slurm.sh study.toml --out run
 #
-# If the time runs out, the same command continues the run. This script has not run under Slurm.
+# If the time runs out, the same command continues the run.
 #SBATCH --job-name=smud
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
@@ -17,6 +17,10 @@ set -euo pipefail
 # Other users can reach these machines, so Ray takes orders only with this job's token.
 RAY_AUTH_TOKEN=$(python -c "import secrets; print(secrets.token_hex(32))")
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+
+# Ray's sockets lie in its temporary folder, and a socket's path has about 100 bytes at most.
+scratch=${RAY_TMPDIR:-${TMPDIR:-/tmp}}
+((${#scratch} <= 35)) || export RAY_TMPDIR=/tmp
 
 JOIN_SECONDS=${JOIN_SECONDS:-300}
 here=$SLURMD_NODENAME

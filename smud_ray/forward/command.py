@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -19,12 +19,12 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.forward import hotstart, mishaps, processes, templates
+from smud_ray.forward import hotstart, mishaps, processes, rounding, templates
 from smud_ray.forward.folders import INPUT_JSON, RunFolders
 from smud_ray.forward.inputs import Inputs, vacant
 from smud_ray.forward.model import Doubtful, MemberError, Schedule
 from smud_ray.forward.outputs import HUGE
-from smud_ray.forward.readout import Earlier, Readout
+from smud_ray.forward.readout import Earlier, Reading, Readout
 from smud_ray.forward.series import Series
 from smud_ray.study.packets import Channel
 from smud_ray.study.timeline import Forcing
@@ -64,6 +64,7 @@ class CommandModel:
         located: The positions of those arguments that name something in `folder`.
         templates: For each file to write, its template's name and text.
         failed: Where the folders of failed runs go.
+        witness: A trial's, which is shown what each run wrote.
     """
 
     folder: Path
@@ -76,9 +77,12 @@ class CommandModel:
     timeout: float | None
     failed: Path | None
     keeps_failed: bool = True
+    witness: Callable[[Reading], None] | None = None
 
     @classmethod
     def of(cls, study: "Study", channels: tuple[Channel, ...] | None, failed: Path | None) -> Self:
+        from smud_ray.forward.output_clock import OutputClock  # Other models start sooner.
+
         processes.require_process_groups()
         settings, folder = study._model, study._folder.absolute()
         command, outputs = settings.command or (), settings.output_files
@@ -86,7 +90,7 @@ class CommandModel:
         written |= {_FORCING_CSV} if study._forcing else set()
         inputs = Inputs.of(settings, folder, written)
         written |= {*(settings.restart_files or ()), *(inputs.sources if inputs.guarded else ())}
-        dates = Readout.dates_of(study._observations)
+        clock = OutputClock.of(study._observations, settings.output_format, study._limits)
         model = cls(
             folder=folder,
             command=command,
@@ -99,7 +103,7 @@ class CommandModel:
             ),
             inputs=inputs,
             restart_files=settings.restart_files,
-            readout=Readout(outputs, settings.output_clock == "run", dates, channels),
+            readout=Readout(outputs, settings.output_clock == "run", clock, channels),
             timeout=settings.timeout,
             failed=failed and failed.absolute(),
         )
@@ -113,9 +117,40 @@ class CommandModel:
     @property
     def takes_schedule(self) -> bool | None:
         """None if only a trial can tell, since the program may read it from `input.json`."""
-        texts = [text for _, _, text in self.templates]
-        texts += filter(_PLACEHOLDER.search, self.command[1:])
-        return any("schedule" in templates.names_in(text) for text in texts) or None
+        return (
+            any("schedule" in templates.names_in(text) for text in self._texts().values()) or None
+        )
+
+    def losses(
+        self,
+        members: Sequence[Mapping[str, Any]],
+        t0: float,
+        times: Floats,
+        forcing: Forcing | None,
+    ) -> list[str]:
+        """Where the templates would lose a value of these members. No program is run."""
+        given = {
+            "t0": t0,
+            "times": times.tolist(),
+            "t1": times[-1],
+            "dir": ".",
+            "restart": t0 and ".",
+        }
+        given |= {} if forcing is None else {"forcing": _plain(forcing.as_dict())}
+        runs = [
+            given | {"params": params, "schedule": [{"t0": t0, "params": params}]}
+            for params in map(_plain, members)
+        ]
+        found = (rounding.losses(text, place, runs) for place, text in self._texts().items())
+        return [loss for losses in found for loss in losses]
+
+    def _texts(self) -> dict[str, str]:
+        """The templates and the arguments with placeholders, by what messages call them."""
+        texts = {f"template {source}": text for _, source, text in self.templates}
+        words = (
+            (i, word) for i, word in enumerate(self.command) if i and _PLACEHOLDER.search(word)
+        )
+        return texts | {f"argument {i} of `command`": word for i, word in words}
 
     def own_files(self) -> list[Path]:
         """The program, and the study's files that it is given."""
@@ -155,6 +190,8 @@ class CommandModel:
             unneeded = self.inputs.untouched(run.folder, placed)
             unneeded |= set() if forcing is None else {_FORCING_CSV}
             found = self.readout.read(run.folder, earlier, given["t0"], np.array(given["times"]))
+            if self.witness:
+                self.witness(found)
             if "schedule" not in given:
                 files = hotstart.pack(run.folder, run.scratch, self._restart_needs(unneeded))
                 after = Restart(files, found.rows, found.headers)

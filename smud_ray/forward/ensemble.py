@@ -3,28 +3,30 @@
 import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import InputError
-from smud_ray.forward.model import MemberError, Sensors, ShapeError
-from smud_ray.forward.series import Series, by_output
-from smud_ray.study.clock import SECOND, Clock
+from smud_ray.forward import resolution
+from smud_ray.forward.file_errors import blamed
+from smud_ray.forward.model import MemberError, Sensors
+from smud_ray.forward.output_clock import OutputClock
+from smud_ray.forward.series import Series, all_names, by_output
+from smud_ray.study.clock import Clock
 from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import RUN_NAME, ModelSettings
 from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.packets import Channel, Readings
 from smud_ray.study.priors import Prior
+from smud_ray.study.tables import Table, read_table
 from smud_ray.study.timeline import Forcing
-
-if TYPE_CHECKING:
-    from smud_ray.study.tables import Table
 
 # A run that is dry where there is a reading fails. But the reading is left out instead if more
 # than the first share of the runs is dry there, or the second would have failed by then.
@@ -139,9 +141,10 @@ class StoredEnsemble:
         for run in runs:
             try:
                 series = self._series(run)
-                return by_output(series.at(times), series.names, self.channels), None
+                with blamed("", self._file(run)):
+                    return by_output(series.at(times), series.names, self.channels), None
             except MemberError as error:
-                failure = type(error)(f"{self._file(run)}: {error.reason}")
+                failure = error
         raise failure
 
     def outputs(self) -> Sensors:
@@ -182,7 +185,9 @@ class StoredEnsemble:
             )
         if (beyond | blank).all():
             raise InputError(" ".join([f"{self.label} serves none of these times.", *warnings]))
-        return readings[~(beyond | blank)], tuple(warnings)
+        served = readings[~(beyond | blank)]
+        forecast = np.isnan(served.value).all()
+        return served, (*warnings, *([] if forecast else self._doubts(served)))
 
     def _survey(
         self, readings: Readings, problems: list[str]
@@ -204,7 +209,7 @@ class StoredEnsemble:
             try:
                 yield self._series(run)
             except MemberError as error:
-                problems.append(f"{self._file(run)}: {error.reason}")
+                problems.append(error.reason)
 
     def _useless(self, problems: list[str]) -> InputError:
         telling = min(problems, key=lambda problem: "cannot be read" in problem)
@@ -227,44 +232,43 @@ class StoredEnsemble:
         )
 
     def _series(self, run: str) -> Series:
-        from smud_ray.study.tables import PROGRAM_OUTPUT, read_table
-
         path = self.folder / self._file(run)
         try:
             status = path.stat()
         except OSError as error:
-            raise MemberError(f"it cannot be read ({error.strerror})") from None
+            raise MemberError(f"{self._file(run)}: it cannot be read ({error.strerror})") from None
         key = (run, status.st_mtime_ns, status.st_size)
         if (series := _CACHE.get((self.token, self.channels), key)) is None:
-            try:
-                table = read_table(path, PROGRAM_OUTPUT, self.limits)
-                series = Series.of(table, self._model_times(table), self.channels)
-            except InputError as error:
-                raise MemberError(str(error).removeprefix(str(path)).lstrip(":, ")) from None
+            series = self._read(run)[0]
             _CACHE.put(key, series)
         return series
 
-    def _model_times(self, table: "Table") -> Floats:
+    def _read(self, run: str) -> tuple[Series, tuple[str, ...]]:
         """A run's times are in the terms of the observations, unless `time_zero` moves them."""
-        from smud_ray.study.tables.times import read_times
+        settings, zero = self.observations or ObservationSettings(), self.settings.time_zero
+        path, name = self.folder / self._file(run), self._file(run)
+        clock = OutputClock.of(settings, self.settings.output_format, self.limits)
+        latest = 0.0 if settings.date_format == "excel" else _ELAPSED
+        with blamed(str(path), name):
+            table = clock.table(path, all_names(self.channels))
+            if not len(table):
+                raise MemberError("it holds no values")
+            if "time" in clock.format.model_fields_set:
+                list(map(table.index, clock.format.time_columns))
+            timed = clock.timed(table, latest if zero is None else np.inf, stored=True)
+            if timed.elapsed and zero is not None:
+                timed = replace(timed, time=timed.time + Clock.of(settings).to_model(zero))
+            warnings = tuple(each.replace(str(path), name) for each in timed.warnings)
+            return Series.of(table, timed, self.channels), warnings
 
-        settings = self.observations or ObservationSettings()
-        clock, zero = Clock.of(settings), self.settings.time_zero
-        columns = ("time",) if table.has("time") else settings.time_columns
-        if not all(map(table.has, columns)):
-            raise ShapeError("it has no column 'time'. Give it one, under a line of names.")
-        if not clock.dated:
-            shift = zero if isinstance(zero, float) else 0.0
-            return clock.from_numbers(table.numbers(columns[0]) + shift)
-        shift = 0.0 if zero is None else clock.to_model(zero)
-        if "fort.61" in table.described.get("format", ""):
-            return table.numbers("time") * (SECOND / clock.unit) + shift
-        numbers = _numbers_or_none(table, columns[0]) if len(columns) == 1 else None
-        if numbers is not None:
-            dates = settings.date_format == "excel" or (numbers > _ELAPSED).any()
-            if zero is not None or not dates:
-                return numbers + shift
-        return read_times(table, None, settings.model_copy(update={"time": columns}))
+    def _doubts(self, readings: Readings) -> list[str]:
+        """The first run that can be read stands for all."""
+        for run in self.runs:
+            with suppress(MemberError):
+                series, warnings = self._read(run)
+                channels = list(range(len(series.names)))
+                return [*warnings, *resolution.review(self._file(run), series, channels, readings)]
+        return []
 
 
 class _Cache:
@@ -304,15 +308,13 @@ def _too_dry(dry: Bools, reached: Ints) -> Bools:
     return np.asarray(left_out)
 
 
-def _read_parameters(settings: ModelSettings, folder: Path, limits: Limits) -> "Table":
-    from smud_ray.study.tables import read_table
-
+def _read_parameters(settings: ModelSettings, folder: Path, limits: Limits) -> Table:
     table = read_table(folder / (settings.ensemble or ""), limits=limits, wanted=("run",))
     limits.enforce("members", len(table), f"{table.label} lists {len(table):,} runs")
     return table
 
 
-def _run_names(table: "Table") -> tuple[str, ...]:
+def _run_names(table: Table) -> tuple[str, ...]:
     runs = table.text("run")
     counts = Counter(runs)
     for row, run in enumerate(runs):
@@ -322,7 +324,7 @@ def _run_names(table: "Table") -> tuple[str, ...]:
     return tuple(runs)
 
 
-def _varying_columns(table: "Table") -> dict[str, Floats]:
+def _varying_columns(table: Table) -> dict[str, Floats]:
     """Other columns, such as notes or a setting that all runs share, are no parameters."""
     found = {
         name: _numbers_or_none(table, name) for name in table.names if name != table.name("run")
@@ -334,7 +336,7 @@ def _varying_columns(table: "Table") -> dict[str, Floats]:
     }
 
 
-def _numbers_or_none(table: "Table", column: str | int) -> Floats | None:
+def _numbers_or_none(table: Table, column: str | int) -> Floats | None:
     try:
         return table.numbers(column)
     except InputError:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
+from itertools import islice
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from smud_ray.errors import RunError
 from smud_ray.forward.command import CommandModel
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.job import Runner
-from smud_ray.forward.model import MemberError
+from smud_ray.forward.model import MemberError, Sensors
+from smud_ray.forward.readout import Reading
+from smud_ray.forward.resolution import NEGLIGIBLE, matters, noise_of, review
 from smud_ray.forward.states import dumps, loads
 from smud_ray.inference.contract import Paths, Runs, States
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.timeline import Timeline
 
-# Below this share of the noise, a difference changes a datum's χ² by 1% on average.
-_NEGLIGIBLE = 0.1
 # Rounding and a solver's tolerance, as in a parallel sum, stay far below this share of an output.
 _OF_OUTPUT = 1e-3
 _ROUNDING = 1e-9
@@ -41,6 +42,7 @@ class Findings:
         failure: Why the first run that should have succeeded did not, if there was one.
         warnings: Each with its `kind` and `message`.
         seconds: For one member and one window.
+        offers: All of the model's outputs, if the data's columns were matched to them by name.
     """
 
     values: list[float] = field(default_factory=list)
@@ -52,6 +54,7 @@ class Findings:
     failure: str = ""
     warnings: list[dict[str, str]] = field(default_factory=list)
     seconds: float = 0.0
+    offers: Sensors | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,26 @@ class Examination:
         Raises:
             MemberError: The member fails, and so can show nothing.
         """
+        written: list[Reading] = []
+        if isinstance(runner.model, CommandModel):
+            runner = replace(runner, model=replace(runner.model, witness=written.append))
+        found = self._compare_runs(runner, values, other)
+        return replace(found, warnings=[*found.warnings, *self._doubts(written[:2])])
+
+    def _doubts(self, written: list[Reading]) -> list[dict[str, str]]:
+        """Of the files that a program wrote in its longest run."""
+        if not written:
+            return []
+        readings, last = _joined(self.packets).readings, written[-1]
+        coarse = (
+            message
+            for name, (series, channels) in last.series.items()
+            for message in islice(review(name, series, channels, readings), 1)
+        )
+        doubts = [{"kind": "data", "message": message} for message in last.warnings]
+        return doubts + [{"kind": "coarse_output", "message": message} for message in coarse]
+
+    def _compare_runs(self, runner: Runner, values: Floats, other: Floats) -> Findings:
         engine, member = self._engine(runner), Paths.constant(values[None])
         whole, (first, *second) = _joined(self.packets), self._parts()
         began = engine.simulate(member, None, [first])
@@ -85,7 +108,7 @@ class Examination:
         unsplit = _outputs(engine.simulate(member, None, [whole]))
         if len(self.packets) == 1 and unsplit is not None:
             seconds = engine.tally.seconds - seconds
-        found, noise = replace(found, seconds=seconds), _noise(whole.readings)
+        found, noise = replace(found, seconds=seconds), noise_of(whole.readings)
         if unsplit is None or not np.array_equal(unsplit[: len(first)], early):
             again = _outputs(engine.simulate(member, None, [first])) if second else unsplit
             if again is None or _exceeds_rounding(first, early, again, noise[: len(first)]):
@@ -135,7 +158,7 @@ class Examination:
         """Whether the third member misses the mean of the other two by more than the noise."""
         first = self.packets[0]
         runs = self._engine(runner).simulate(Paths.constant(values), None, [first])
-        bend = (runs.outputs[2] - runs.outputs[:2].mean(axis=0)) / _noise(first.readings)
+        bend = (runs.outputs[2] - runs.outputs[:2].mean(axis=0)) / noise_of(first.readings)
         return bool(runs.ok.all() and np.linalg.norm(bend) > 1)
 
     def seconds_in_a_batch(self, runner: Runner, values: Floats) -> float:
@@ -181,26 +204,12 @@ def _same(one: Floats, other: Floats, jitter: float) -> bool:
     return bool(np.allclose(one, other, rtol=_ROUNDING, atol=10 * jitter))
 
 
-def _noise(readings: Readings) -> Floats:
-    """Each datum's σ. Where none is given, the scatter of its channel stands in.
-
-    Second differences of white noise have the variance 6σ² (Gasser et al., Biometrika 73, 1986).
-    """
-    sigma = readings.sigma
-    for channel in np.unique(readings.channel[np.isnan(sigma)]):
-        own = readings.channel == channel
-        values = readings.value[own]
-        scatter = np.sqrt(np.mean(np.diff(values, 2) ** 2) / 6) if len(values) > 2 else 0.0
-        sigma[own & np.isnan(sigma)] = scatter or 0.01 * np.abs(values).max() or np.inf
-    return sigma
-
-
 def _exceeds_rounding(packet: Packet, one: Floats, other: Floats, noise: Floats) -> bool:
     sizes = np.zeros(packet.readings.channel.max() + 1)
     np.maximum.at(sizes, packet.readings.channel, np.abs(one))
     # An output that is itself only rounding error, as a balance is, changes by all of its size.
     allowed = np.clip(
-        _OF_OUTPUT * sizes[packet.readings.channel], _ROUNDING * noise, _NEGLIGIBLE * noise
+        _OF_OUTPUT * sizes[packet.readings.channel], _ROUNDING * noise, NEGLIGIBLE * noise
     )
     return bool((np.abs(one - other) > allowed).any())
 
@@ -208,9 +217,8 @@ def _exceeds_rounding(packet: Packet, one: Floats, other: Floats, noise: Floats)
 def _compared(
     runner: Runner, found: Findings, packet: Packet, split: Floats, whole: Floats, noise: Floats
 ) -> Findings:
-    """An error of length 1, in units of the noise, can move an estimate by its own deviation."""
     misses = np.abs(split - whole) / noise[: len(split)]
-    if np.linalg.norm(misses) <= 1 or misses.max() <= _NEGLIGIBLE:
+    if not matters(misses):
         return found
     worst = int(np.argmax(misses))
     differ = (

@@ -20,6 +20,7 @@ from smud_ray.errors import InputError, suggest
 from smud_ray.forward.deadline import Overtime, deadline
 from smud_ray.forward.mishaps import refuse_full_disk
 from smud_ray.forward.model import MemberError
+from smud_ray.forward.numba_cache import separate_numba_cache
 from smud_ray.study.model_settings import ModelSettings
 from smud_ray.study.timeline import Forcing
 
@@ -76,6 +77,11 @@ class FunctionModel:
             return self.source
         return getattr(self.source, "__qualname__", type(self.source).__name__)
 
+    def file(self) -> Path | None:
+        """Its file, if it is named by one."""
+        place = self.source.rpartition(":")[0] if isinstance(self.source, str) else ""
+        return self.folder / place if place.endswith(".py") else None
+
     def own_files(self) -> list[Path]:
         """Its file, and the modules that it has imported from beside that."""
         self.function()
@@ -87,7 +93,11 @@ class FunctionModel:
     @contextmanager
     def ready(self) -> Iterator[None]:
         """Import the model, work in the study's folder, and keep its prints off the results."""
-        with chdir(self.folder if self.folder.is_dir() else "."), _stdout_to_stderr():
+        with (
+            chdir(self.folder if self.folder.is_dir() else "."),
+            _stdout_to_stderr(),
+            separate_numba_cache(self.file()),
+        ):
             self.function()
             yield
 
@@ -131,10 +141,11 @@ class _Imports:
         if model.token != self.token:
             self._forget()
             place, _, name = model.label.rpartition(":")
-            file = model.folder / place if place.endswith(".py") else None
+            file = model.file()
             self.home, self.known = file.parent if file else model.folder, set(sys.modules)
             sys.path.insert(0, str(self.home))
-            module = _import(place, file)
+            with separate_numba_cache(file):
+                module = _import(place, file)
             if not callable(getattr(module, name, None)):
                 names = [key for key, value in vars(module).items() if callable(value)]
                 hint = suggest(name, names) if names else "Define it there."

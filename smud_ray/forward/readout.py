@@ -1,28 +1,36 @@
 """Reads the files that one run of a program wrote, at the times of the data."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.errors import InputError, suggest
+from smud_ray.errors import suggest
 from smud_ray.forward import fortran
+from smud_ray.forward.file_errors import blamed
 from smud_ray.forward.model import MemberError, ShapeError
-from smud_ray.forward.series import Series, by_output, names_of, numeric_columns, unrounded
-from smud_ray.study.clock import Clock
+from smud_ray.forward.series import (
+    Series,
+    all_names,
+    by_output,
+    names_of,
+    numeric_columns,
+    unrounded,
+)
 from smud_ray.study.model_settings import OUTPUT_CSV
-from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.packets import Channel
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # The reader costs a worker 40 MB, which only a program's needs.
+    from smud_ray.forward.output_clock import OutputClock, Timed
     from smud_ray.study.tables import Table
 
-_BEGINS_WITH_DATA = re.compile(rb"\s*[-+.]?\d[\d\s.,;:/*+\-EeDdTZ]*?(?:\n|\Z)")
+_BEGINS_WITH_DATA = re.compile(rb"\s*[-+.]?\d[\d\s.,;:/*+\-EeDdTZ()]*?(?:\n|\Z)")
 
 
 @dataclass(frozen=True)
@@ -46,18 +54,22 @@ class Reading:
 
     Attributes:
         overflow: Where a value is NaN because the program wrote stars, if it did.
+        series: Each file's rows, with the position among the outputs of each of their columns.
+        warnings: What is doubtful in the files' times.
     """
 
     outputs: dict[str, Floats]
     rows: tuple[Series | None, ...]
     headers: tuple[bytes, ...]
     overflow: str
+    series: dict[str, tuple[Series, list[int]]]
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class _File:
     path: Path
-    table: "Table"
+    table: Table
     header: bytes
     stars: dict[int, str]
 
@@ -68,78 +80,70 @@ class Readout:
 
     Attributes:
         from_t0: Whether their times count from the start of the run, and not from time 0.
-        dates: How dates become model times, if the study has dates.
         channels: What is observed, or None for every column of numbers.
     """
 
     files: tuple[str, ...]
     from_t0: bool
-    dates: ObservationSettings | None
+    clock: OutputClock
     channels: tuple[Channel, ...] | None
-
-    @staticmethod
-    def dates_of(observations: ObservationSettings) -> ObservationSettings | None:
-        if not Clock.of(observations).dated:
-            return None
-        kept = observations.model_dump(include={"start", "time_unit", "timezone", "date_order"})
-        return ObservationSettings(**kept)
 
     def read(self, folder: Path, earlier: Sequence[Earlier], t0: float, times: Floats) -> Reading:
         """Raises `MemberError`. Files that need mending are copied to the folder's parent."""
         before = dict(zip(self.files, earlier, strict=True))
-        files = {name: _open(folder, name, before[name]) for name in self.files}
-        wanted = self._columns({name: file.table for name, file in files.items()})
-        values, overflow = np.empty((len(times), len(wanted))), ""
-        rows: list[Series | None] = []
+        files = {name: self._open(folder, name, before[name]) for name in self.files}
+        tables = {name: file.table for name, file in files.items()}
+        given = self.clock.format
+        if "time" in given.model_fields_set and not any(
+            map(self.clock.has_named_time, tables.values())
+        ):
+            with blamed(files[self.files[0]].table.label, self.files[0], of_study=True):
+                list(map(tables[self.files[0]].index, given.time_columns))
+        wanted = [(each.column, *_find(each, tables)) for each in self.channels or ()]
+        used = [name for name in files if not wanted or name in (each[1] for each in wanted)]
+        timed = {name: self._timed(name, files[name], t0, times) for name in used}
+        wanted = wanted or self._every_column(tables, timed)
+        values, overflow, found = np.empty((len(times), len(wanted))), "", {}
         for name, file in files.items():
-            own = [i for i, (_, holder, _) in enumerate(wanted) if holder == name]
-            if not own:
-                rows.append(None)
+            if not (own := [i for i, (_, holder, _) in enumerate(wanted) if holder == name]):
                 continue
             columns = [wanted[i][2] for i in own]
-            with _reading(name, file.table.label):
-                series = Series.of_columns(file.table, self._times(file, t0, times), columns)
+            with blamed(file.table.label, name):
+                series = Series.of_columns(file.table, timed[name], columns)
                 # Where the rows are those that were asked for, a gap means that one is missing.
                 interpolate = name != OUTPUT_CSV or series.has_own_steps(t0, times)
                 self._refuse_other_clock(series, t0, times)
                 series = series.after(before[name].row) if interpolate else series
                 values[:, own] = series.at(times, interpolate)
-            rows.append(series.last())
+            found[name] = series, own
             overflow = overflow or _overflow(name, file, columns)
-        outputs = by_output(values, [label for label, _, _ in wanted], self.channels)
-        return Reading(outputs, tuple(rows), tuple(f.header for f in files.values()), overflow)
-
-    def _columns(self, tables: dict[str, "Table"]) -> list[tuple[str, str, str]]:
-        """Each output's name, its file, and its column there."""
-        if self.channels is not None:
-            return [(each.column, *_find(each, tables)) for each in self.channels]
-        found = [(file, name) for file, table in tables.items() for name in numeric_columns(table)]
-        # A first column is usually the time, so messages should not offer it as their example.
-        found.sort(
-            key=lambda each: not tables[each[0]].has("time") and each[1] == tables[each[0]].names[0]
+        return Reading(
+            by_output(values, [label for label, _, _ in wanted], self.channels),
+            tuple(found[name][0].last() if name in found else None for name in files),
+            tuple(file.header for file in files.values()),
+            overflow,
+            found,
+            tuple(w.replace(tables[n].label, n) for n in timed for w in timed[n].warnings),
         )
+
+    def _every_column(
+        self, tables: dict[str, Table], timed: dict[str, Timed]
+    ) -> list[tuple[str, str, str]]:
+        """Each output's name, its file, and its column there."""
+        found = [(f, name) for f in tables for name in numeric_columns(tables[f], timed[f])]
         if not found:
             raise MemberError(f"{self.files[0]}: it holds no values")
         shared = {name for _, name in found if sum(t.has(name) for t in tables.values()) > 1}
         return [(f"{file}:" * (name in shared) + name, file, name) for file, name in found]
 
-    def _times(self, file: _File, t0: float, times: Floats) -> Floats:
-        table, origin = file.table, t0 if self.from_t0 else 0.0
-        if not table.has("time") and file.path.name == OUTPUT_CSV:
-            raise ShapeError("it has no column 'time'. Write one, under a line of names.")
-        column = "time" if table.has("time") else 1
-        try:
-            written = table.numbers(column)
-        except InputError:
-            if self.dates:
-                from smud_ray.study.tables.times import read_times
-
-                settings = self.dates.model_copy(update={"time": (column,)})
-                return read_times(table, None, settings) + origin
-            if table.described.get("format") != "NetCDF":
-                raise
-            written = _undated(file.path, table.name(column))
-        return unrounded(written, t0 - origin, times - origin) + origin
+    def _timed(self, name: str, file: _File, t0: float, times: Floats) -> Timed:
+        origin, asked = t0 if self.from_t0 else 0.0, file.path.name == OUTPUT_CSV
+        with blamed(file.table.label, name):
+            timed = self.clock.timed(file.table, times[-1], begins=t0 - origin, strict=asked)
+        written = timed.time
+        if timed.elapsed:
+            written = unrounded(written, t0 - origin, times - origin, own_steps=not asked)
+        return replace(timed, time=written + origin)
 
     def _refuse_other_clock(self, series: Series, t0: float, times: Floats) -> None:
         last = series.time[-1]
@@ -150,50 +154,40 @@ class Readout:
                 'output_clock = "run" under [model].'
             )
 
-
-def _open(folder: Path, name: str, earlier: Earlier) -> _File:
-    from smud_ray.study.tables import PROGRAM_OUTPUT, read_table
-
-    path = source = folder / name
-    if not path.is_file():
-        raise MemberError(f"it wrote no {name}")
-    if not (written := path.read_bytes()):
-        raise MemberError(f"it left {name} empty")
-    if earlier.carried and not path.stat().st_mtime:
-        raise MemberError(f"it added nothing to {name}")
-    data = written.removeprefix(earlier.carried) or written
-    if _BEGINS_WITH_DATA.match(data) and not data.startswith(earlier.header):
-        data = earlier.header + data
-    # Messages count the lines of the file as the program left it.
-    shift = written.count(b"\n") - data.count(b"\n")
-    data, stars = fortran.parted(data)
-    if data != written:
-        source = folder.parent / "as-read" / name
-        source.parent.mkdir(parents=True, exist_ok=True)
-        source.write_bytes(data)
-    with _reading(name, str(source)):
-        table = read_table(source, PROGRAM_OUTPUT)
-        if not len(table):
-            raise MemberError("it holds no values")
-    above = 0 if b"\0" in data else int(table.lines[0]) - 1
-    header = b"".join(line + b"\n" for line in data.split(b"\n", above)[:above])
-    table.lines = table.lines + shift
-    return _File(path, table, header, {line + shift: text for line, text in stars.items()})
-
-
-@contextmanager
-def _reading(name: str, label: str) -> Iterator[None]:
-    """Whatever is wrong with a file is the member's failure, and names the file."""
-    try:
-        yield
-    except MemberError as error:
-        raise type(error)(f"{name}: {error.reason}") from None
-    except InputError as error:
-        reason = str(error).replace("Correct it.", "Have the program write plain numbers there.")
-        raise MemberError(reason.replace(label, name)) from None
+    def _open(self, folder: Path, name: str, earlier: Earlier) -> _File:
+        path = source = folder / name
+        if not path.is_file():
+            raise MemberError(f"it wrote no {name}")
+        with blamed(name, name):
+            size = path.stat().st_size / 1e6
+            self.clock.limits.enforce("file_megabytes", size, f"{name} has {size:,.4g} MB")
+        if not (written := path.read_bytes()):
+            raise MemberError(f"it left {name} empty")
+        if earlier.carried and not path.stat().st_mtime:
+            raise MemberError(f"it added nothing to {name}")
+        data = written.removeprefix(earlier.carried) or written
+        if _BEGINS_WITH_DATA.match(data) and not data.startswith(earlier.header):
+            data = earlier.header + data
+        # Messages count the lines of the file as the program left it.
+        shift = written.count(b"\n") - data.count(b"\n")
+        data, stars = fortran.parted(data)
+        if data != written:
+            source = folder.parent / "as-read" / name
+            source.parent.mkdir(parents=True, exist_ok=True)
+            source.write_bytes(data)
+        with blamed(str(source), name):
+            table = self.clock.table(
+                source, [each.rpartition(":")[2] for each in all_names(self.channels)]
+            )
+            if not len(table):
+                raise MemberError("it holds no values")
+        above = 0 if b"\0" in data else int(table.lines[0]) - 1
+        header = b"".join(line + b"\n" for line in data.split(b"\n", above)[:above])
+        table.lines = table.lines + shift
+        return _File(path, table, header, {line + shift: text for line, text in stars.items()})
 
 
-def _find(channel: Channel, tables: dict[str, "Table"]) -> tuple[str, str]:
+def _find(channel: Channel, tables: dict[str, Table]) -> tuple[str, str]:
     """A channel's file and column. `FILE:COLUMN` chooses among files that share a name."""
     names = names_of(channel)
     for name in names:
@@ -222,11 +216,3 @@ def _overflow(name: str, file: _File, columns: Sequence[str]) -> str:
             if blank[np.searchsorted(file.table.lines, line, side="right") - 1]:
                 return f"{name}, line {line}, has {stars!r}, a number too wide for its field"
     return ""
-
-
-def _undated(path: Path, variable: str) -> Floats:
-    """A NetCDF file's times as it counts them, for a study that has no dates."""
-    import netCDF4
-
-    with netCDF4.Dataset(path) as file:
-        return np.ma.filled(file[variable][:].astype(float), np.nan)

@@ -1,5 +1,6 @@
 """A simulator's output file as series in time, and their values at the times of the data."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from smud_ray.forward.model import MemberError, ShapeError
 from smud_ray.study.packets import Channel, output_names
 
 if TYPE_CHECKING:
+    from smud_ray.forward.output_clock import Timed
     from smud_ray.study.tables import Table
 
 # Programs round times. A row stands for a time if it is off by this share of a step, or if
@@ -22,28 +24,33 @@ _OF_STEP, _OF_TIME, _UNAMBIGUOUS = 0.02, 1e-5, 0.45
 
 @dataclass(frozen=True)
 class Series:
-    """Values (m, c) at the increasing times (m,), m >= 1. A dry or blank value is NaN."""
+    """Values (m, c) at times (m,) that never fall, m >= 1. A dry or blank value is NaN.
+
+    An event has several rows at one time. The first ends what came before, and the last holds.
+    """
 
     names: tuple[str, ...]
     time: Floats
     values: Floats
 
     @classmethod
-    def of(cls, table: "Table", time: Floats, channels: tuple[Channel, ...] | None) -> Self:
+    def of(cls, table: "Table", timed: "Timed", channels: tuple[Channel, ...] | None) -> Self:
         """One column a channel, or without channels every column that holds numbers."""
         if channels is None:
-            return cls.of_columns(table, time, numeric_columns(table))
-        return cls.of_columns(table, time, [_column_of(channel, table) for channel in channels])
+            return cls.of_columns(table, timed, numeric_columns(table, timed))
+        return cls.of_columns(table, timed, [_column_of(channel, table) for channel in channels])
 
     @classmethod
-    def of_columns(cls, table: "Table", time: Floats, names: Sequence[str]) -> Self:
-        values = [table.numbers(name) for name in names]
-        # Of rows with one time the last holds: a restarted program repeats itself.
-        rows = np.flatnonzero(np.isfinite(time))[::-1]
-        rows = rows[np.unique(time[rows], return_index=True)[1]]
-        if not len(rows) or not names:
+    def of_columns(cls, table: "Table", timed: "Timed", names: Sequence[str]) -> Self:
+        for name in (name for name in names if table.index(name) in timed.columns):
+            raise ShapeError(
+                f"its column {name!r} tells the time or the series, and so is no output. Choose "
+                "another in `columns`, or name the time as `time` under [model.output_format]."
+            )
+        if not len(timed.rows) or not names:
             raise MemberError("it holds no values")
-        return cls(tuple(names), time[rows], np.column_stack(values)[rows])
+        values = np.column_stack([table.numbers(name, timed.rows) for name in names])
+        return cls(tuple(names), timed.time, values)
 
     def last(self) -> Self:
         return type(self)(self.names, self.time[-1:].copy(), self.values[-1:].copy())
@@ -77,6 +84,7 @@ class Series:
         right = np.minimum(np.searchsorted(self.time, times), len(self.time) - 1)
         left = np.maximum(right - 1, 0)
         nearest = np.where(times - self.time[left] < self.time[right] - times, left, right)
+        nearest = np.searchsorted(self.time, self.time[nearest], "right") - 1
         matched = np.abs(self.time[nearest] - times) <= self._tolerance(times, nearest, interpolate)
         between = interpolate & ~matched & (times > self.time[0]) & (times < self.time[-1])
         values = self.values[nearest]
@@ -87,7 +95,8 @@ class Series:
         return values, matched | between
 
     def _tolerance(self, times: Floats, nearest: Ints, interpolate: bool) -> Floats:
-        step = _steps(self.time)[nearest]
+        distinct, which = np.unique(self.time, return_inverse=True)
+        step = _steps(distinct)[which[nearest]]
         # Where rows are interpolated, which other times are asked for must not matter.
         if not interpolate:
             step = np.minimum(step, _steps(times))
@@ -97,8 +106,15 @@ class Series:
         return np.maximum(rounding, np.where(inside, _OF_TIME, _OF_STEP) * step)
 
 
-def unrounded(written: Floats, t0: float, times: Floats) -> Floats:
-    """The times asked for, if `written` is just those, rounded. One row for `t0` may lead."""
+def unrounded(written: Floats, t0: float, times: Floats, own_steps: bool) -> Floats:
+    """The times asked for, if `written` is just those, rounded. One row for `t0` may lead.
+
+    If the program may keep `own_steps`, even rows that span the times are taken to be those.
+    """
+    steps = np.diff(written)
+    even = len(steps) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=_OF_TIME, atol=0)
+    if own_steps and even and written[0] <= times[0] and times[-1] <= written[-1]:
+        return written
     asked = np.append(t0, times) if len(written) == len(times) + 1 else times
     # A run that wrote its start, and stopped one row short, has the right number of rows too.
     if len(written) != len(asked) or np.array_equal(written, np.append(t0, times[:-1])):
@@ -129,12 +145,18 @@ def names_of(channel: Channel) -> list[str]:
     return list(dict.fromkeys([own, channel.column]))
 
 
-def numeric_columns(table: "Table") -> list[str]:
-    names = []
-    for name in table.names:
+def all_names(channels: tuple[Channel, ...] | None) -> list[str]:
+    return [name for channel in channels or () for name in names_of(channel)]
+
+
+def numeric_columns(table: "Table", timed: "Timed") -> list[str]:
+    names, counts = [], Counter(table.names)
+    for position, name in enumerate(table.names):
         with suppress(ValueError):
-            table.numbers(name)
-            names += [name] * (name != "time")
+            table.numbers(position + 1, timed.rows)
+            # Columns that share a name, as under a line of units, go by their numbers.
+            own = name if counts[name] == 1 else str(position + 1)
+            names += [own] * (position not in timed.columns and table.has(own))
     return names
 
 

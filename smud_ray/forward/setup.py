@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
+from smud_ray.forward import rounding
 from smud_ray.forward.command import CommandModel
 from smud_ray.forward.examination import Examination, Findings
 from smud_ray.forward.function import FunctionModel
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from smud_ray.study.observations import Rows
 
 _log = logging.getLogger("smud_ray")
+_LOSSES_TOLD = 10
 
 
 class Setup:
@@ -46,6 +49,7 @@ class Setup:
         self.forcing: ForcingFeed | None = None  # for trials; the caller reads it
         self.venue: Venue = here
         self.failure: Failure | None = None  # of a trial member, where we insisted and another ran
+        self.outputs: Sensors | None = None  # all of the model's, if the data were matched to them
         self._candidate = 0  # the first trial member that is not known to fail
         parameters = study._parameters
         if self.settings.kind == "python":
@@ -89,7 +93,8 @@ class Setup:
         """
         channels = channels_of(self.study._observations)
         if channels is None:
-            channels = rows.channels(self._outputs(*self._trial_times(rows, None)))
+            self.outputs = self._outputs(*self._trial_times(rows, None))
+            channels = rows.channels(self.outputs)
             if not self.function and not insist:  # What comes from a table has the right shape.
                 return channels
         # Stored runs are all read when the data are screened.
@@ -119,6 +124,23 @@ class Setup:
             else:
                 return replace(found, failure=failure or found.failure)
         return Findings(failure=failure)
+
+    def losses(
+        self, channels: tuple[Channel, ...], packet: Packet, timeline: Timeline
+    ) -> list[dict[str, str]]:
+        """Warnings of values that a program's templates lose, over the prior and this packet."""
+        runner = self.runner(channels)
+        if not isinstance(runner.model, CommandModel):
+            return []
+        # Each parameter takes every quantile once, from 0.1% to 99.9%, in an order of its own.
+        shares = np.linspace(0.001, 0.999, rounding.MEMBERS)
+        scores = np.array([NormalDist().inv_cdf(share) for share in shares])
+        spread = np.random.default_rng(0).permuted(np.tile(scores, (len(self.prior), 1)), axis=1)
+        members = [runner.params(row[None]) for row in self.prior.from_scores(spread.T)]
+        t0 = packet.t0 if runner.restart else 0.0
+        forcing = timeline.between(t0, packet.times[-1]).forcing
+        found = runner.model.losses(members, t0, packet.times, forcing)
+        return [{"kind": "lost_value", "message": message} for message in found[:_LOSSES_TOLD]]
 
     def still_hold(
         self, channels: tuple[Channel, ...], examination: Examination, found: Findings
@@ -166,6 +188,7 @@ class Setup:
         times = rows.times_with_readings(channels)
         if self.forcing is None:
             return times, None
+        self.forcing.first_reading = times[0] if channels else np.inf
         times = times[: max(1, times.searchsorted(self.forcing.reach, "right"))]
         return times, self.forcing.until(times[-1], "the first reading")
 

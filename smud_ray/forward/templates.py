@@ -74,8 +74,11 @@ def names_in(text: str) -> frozenset[str]:
     return _compile(text, "`command`")[1]
 
 
-def fill(text: str, place: str, run: Mapping[str, Any]) -> str:
-    """`run` holds `params` and the run's other values. Each parameter also goes by its name."""
+def fill(text: str, place: str, run: Mapping[str, Any], form: jinja2.Template | None = None) -> str:
+    """`run` holds `params` and the run's other values. Each parameter also goes by its name.
+
+    `form` is another compiled form of the text, to be filled in its place.
+    """
     template, used = _compile(text, place)
     params = run["params"]
     groups = {name.partition(".")[0] for name in params} & used
@@ -93,15 +96,13 @@ def fill(text: str, place: str, run: Mapping[str, Any]) -> str:
             hint = "There is forcing only if the study has a [forcing] table."
         raise InputError(f"{place}: nothing is called {unknown[0]!r}. {hint}")
     try:
-        return template.render(_BUILT_IN | known)
+        return (form or template).render(_BUILT_IN | known)
     except (jinja2.TemplateError, TypeError, ValueError, ArithmeticError) as error:
         cause = f"{error}" if f"{error}".endswith((".", "?")) else f"{error}."
         raise InputError(f"{place} cannot be filled: {cause} Mend that placeholder.") from None
 
 
-@lru_cache(maxsize=256)
-def _compile(text: str, place: str) -> tuple[jinja2.Template, frozenset[str]]:
-    """The template, and the names that it uses."""
+def environment_for(text: str) -> jinja2.Environment:
     environment = jinja2.Environment(
         undefined=jinja2.StrictUndefined,
         keep_trailing_newline=True,
@@ -109,6 +110,13 @@ def _compile(text: str, place: str) -> tuple[jinja2.Template, frozenset[str]]:
         finalize=_plain,
     )
     environment.filters |= _FUNCTIONS
+    return environment
+
+
+@lru_cache(maxsize=256)
+def _compile(text: str, place: str) -> tuple[jinja2.Template, frozenset[str]]:
+    """The template, and the names that it uses."""
+    environment = environment_for(text)
     try:
         tree = environment.parse(text)
         return environment.from_string(text), frozenset(meta.find_undeclared_variables(tree))

@@ -227,6 +227,22 @@ class Notice:
 
 
 @dataclass(frozen=True)
+class Verification:
+    """The last check of the estimate on the model itself.
+
+    Attributes:
+        runs: How many runs were compared with what had been foretold of them.
+        error: How far they missed, as a multiple of what would not matter.
+        on_model: The model itself was sampled, with so many `runs`, so there is no error.
+    """
+
+    window: int
+    runs: int
+    error: float
+    on_model: bool = False
+
+
+@dataclass(frozen=True)
 class Update:
     """The outcome of one window. A skipped window repeats what was known before it.
 
@@ -264,6 +280,7 @@ class Update:
     noise: tuple[dict[str, Any], ...] = ()
     hindsight: tuple[Stretch, ...] = ()
     fitted: tuple[Floats, ...] = ()
+    verification: Verification | None = None
 
 
 class Method(Protocol[State]):

@@ -28,7 +28,7 @@ from smud_ray.inference.emulator.stored import Interpolant, evenly
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.record import join
 from smud_ray.inference.pooled.method import Pooled
-from smud_ray.inference.pooled.reporting import PooledState
+from smud_ray.inference.pooled.state import PooledState
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
 
@@ -120,7 +120,7 @@ class Stored:
     ) -> tuple[StoredState, Update]:
         method, free, runs = self._over(state, packet, engine)
         inner, update = method.step(state.inner if state else None, packet, free, rng)
-        kept = runs.outputs[:, -len(inner.fit.level) :]
+        kept = runs.outputs[:, -len(inner.fit.fitted) :]
         notices = update.notices + self._notices(inner, update, free)
         return StoredState(inner, runs.states, kept), replace(update, notices=notices)
 
@@ -187,7 +187,7 @@ class Stored:
     ) -> tuple[Notice, ...]:
         fit, notices, record = state.fit, [], state.fit.segment.record
         curves = free.discrepancy(update.point[None], record.readings.time)
-        slope = Likelihood(record, fit.noise, fit.level).slope
+        slope = Likelihood(record, fit.noise, fit.fitted).slope
         if (ratio := float(np.sqrt(((curves * slope) ** 2).sum(axis=0).mean()))) > 1:
             notices.append(
                 Notice(

@@ -36,6 +36,19 @@ def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     return np.asarray(np.searchsorted(cumulative[: np.argmax(cumulative)], marks, side="right"))
 
 
+def even_normal(count: int, size: int, rng: np.random.Generator) -> Floats:
+    """Draws (count, size) of N(0, I) in mirrored pairs, with exactly its mean and covariance.
+
+    >>> draws = even_normal(10, 2, np.random.default_rng(0))
+    >>> np.allclose(draws.T @ draws / 10, np.eye(2))
+    True
+    """
+    half = rng.standard_normal((count // 2, size))
+    if len(half) > size:
+        half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half])
+
+
 def band(values: Floats, weights: Floats) -> Band:
     """The mean and the central 90% of each column of (k, p), under weights that sum to 1."""
     held = weights > 0

@@ -1,17 +1,19 @@
 """What a run found, in plain sentences and one table."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smud_ray.arrays import Bools
+from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.summaries import effective_size
-from smud_ray.report import noise
+from smud_ray.report import noise, verification
 from smud_ray.report.density_charts import correlations
 from smud_ray.report.text import counted, interval, listed, percent, within
+from smud_ray.report.times import Times
 from smud_ray.report.verdict import LASTING, Concern, Level, Verdict, gravest_first, stopped_in
 from smud_ray.report.view import View
 
@@ -62,28 +64,36 @@ def letters(table: Sequence[Row]) -> int:
 
 
 def verdict(view: View) -> Verdict:
+    if not view.windows:
+        return Verdict.of(view.summary)
+    return judged(view.summary, view.readings, lambda: view.fitted)
+
+
+def judged(
+    summary: dict[str, Any], readings: dict[str, Floats], fitted: Callable[[], Floats]
+) -> Verdict:
     """With the whole record of forecasts, which the summary does not hold."""
-    hits, windows = _hits(view)
+    hits, windows = _hits(readings)
     concerns = []
     if len(hits) and hits.mean() < min(_TOO_FEW, 0.9 - 2 * np.sqrt(0.9 * 0.1 / windows)):
         words = f"only {hits.mean():.0%} of all readings fell inside their 90% forecast"
         concerns.append(Concern(words, grave=windows > 1 and bool(hits.mean() < _FAR_TOO_FEW)))
     # Noise that is learned can take up all that the model misses, and its forecasts then hold.
-    patterned = any(each["kind"] == "correlated_residuals" for each in view.summary["warnings"])
-    if patterned and view.revised and _explained(view) < _POOR_FIT:
+    patterned = any(each["kind"] == "correlated_residuals" for each in summary["warnings"])
+    if patterned and np.isfinite(fit := fitted()).any() and _explained(readings, fit) < _POOR_FIT:
         concerns.append(Concern("the fitted curve misses most of the pattern in the data", True))
-    return Verdict.of(view.summary, concerns)
+    return Verdict.of(summary, concerns)
 
 
-def _explained(view: View) -> float:
+def _explained(readings: dict[str, Floats], fitted: Floats) -> float:
     """The share of its variance that the fit explains, for the median series."""
-    value, channel = view.readings["value"], view.readings["channel"]
-    data = pd.DataFrame({"value": value, "square": (value - view.fitted) ** 2}).groupby(channel)
+    value, channel = readings["value"], readings["channel"]
+    data = pd.DataFrame({"value": value, "square": (value - fitted) ** 2}).groupby(channel)
     return float((1 - data["square"].mean() / data["value"].var(ddof=0)).median())
 
 
 def forecast_record(view: View) -> str:
-    hits, _ = _hits(view)
+    hits = _hits(view.readings)[0] if view.windows else np.zeros(0)
     if len(hits):
         return (
             f"After the first window, {int(hits.sum()):,} of {counted(len(hits), 'reading')} "
@@ -97,7 +107,9 @@ def paragraphs(view: View, level: Level) -> list[str]:
     failed = view.summary["failed_runs"]
     parts: list[Iterable[str]] = [
         [forecast_record(view)] * (level != "sound"),  # Otherwise it is part of the verdict.
+        verification.sentences(view.windows),
         [f"{counted(failed, 'model run')} failed."] * bool(failed),
+        [each["message"] for each in view.summary["amendments"] if each["from"]],
     ]
     if level != "none":
         trusted = level != "unsound"
@@ -226,13 +238,7 @@ def _changes(view: View, trusted: bool) -> Iterator[str]:
         yield f"There were {len(changes):,} changes. The last {_SPELT_OUT - 1} follow."
         changes = changes[1 - _SPELT_OUT :]
     for change in changes:
-        width = change["high"] - change["low"]
-        low, high = (view.times.when(change[key], width, bare=True) for key in ("low", "high"))
-        yield (
-            f"Around {view.times.when(change['time'], width)} (90%: {low} to {high}), "
-            f"{listed(change['parameters']) or 'some parameter'} changed; "
-            f"this was flagged in window {change['window']}."
-        )
+        yield change_in_words(change, view.times)
     if gradual := [name for name, prior in view.priors.items() if prior.gradual[0]]:
         yield f"The study lets {listed(gradual)} drift gradually."
     shifts = [time for time in view.truth if 0 < time < view.windows[-1]["end"]]
@@ -240,15 +246,22 @@ def _changes(view: View, trusted: bool) -> Iterator[str]:
         yield f"The truth changed at {listed([view.times.when(time) for time in shifts])}."
 
 
-def _hits(view: View) -> tuple[Bools, int]:
+def change_in_words(change: dict[str, Any], times: Times) -> str:
+    width = change["high"] - change["low"]
+    low, high = (times.when(change[key], width, bare=True) for key in ("low", "high"))
+    return (
+        f"Around {times.when(change['time'], width)} (90%: {low} to {high}), "
+        f"{listed(change['parameters']) or 'some parameter'} changed; "
+        f"this was flagged in window {change['window']}."
+    )
+
+
+def _hits(data: dict[str, Floats]) -> tuple[Bools, int]:
     """Whether each reading after the first window fell in its forecast, and in how many windows."""
-    if not view.windows:
-        return np.zeros(0, bool), 0
-    data = view.readings
     value, side = data["value"], data["censored"]
-    judged = (data["window"] > 1) & np.isfinite(data["mean"])
+    tested = (data["window"] > 1) & np.isfinite(data["mean"])
     hits = ((value >= data["low"]) | (side > 0)) & ((value <= data["high"]) | (side < 0))
-    return hits[judged], len(np.unique(data["window"][judged]))
+    return hits[tested], len(np.unique(data["window"][tested]))
 
 
 def _holds(estimate: dict[str, float], value: float) -> bool:

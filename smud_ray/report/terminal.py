@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from smud_ray.report import noise
+from smud_ray.report import noise, verification
 from smud_ray.report.text import counted, interval, printable, with_unit, within
 from smud_ray.report.verdict import Verdict, gravest_first, stopped_in
 
@@ -151,7 +151,7 @@ def _latest(
 
 def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> Iterator[Text]:
     windows = summary["windows"]
-    for sentence in noise.sentences(windows):
+    for sentence in (*noise.sentences(windows), *verification.sentences(windows)):
         yield Text(printable(sentence))
     for change in summary["changes"][-_WINDOWS_SHOWN:]:
         what = _some(change["parameters"]) or "Some parameter"

@@ -16,6 +16,8 @@ _GRAVE = {
     "far_from_runs": "the estimate lies far from every stored run",
     "restart_mismatch": "the model does not restart faithfully",
     "change_not_followed": "the model cannot follow the change that was found",
+    "lost_value": "the program is not given the values that were meant",
+    "coarse_output": "the program's output is too coarse for the readings",
 }
 _MILD = {
     "large_residuals": "the residuals are larger than the stated noise",
@@ -24,11 +26,12 @@ _MILD = {
     "uninformed": "the data say nothing about some of the parameters",
     "sparse_runs": "the stored runs are sparse",
     "not_repeatable": "the model does not repeat its own outputs",
+    "failed_trial": "a trial run of the model failed",
     "budget": "some work was given up to save model runs",
     "outlier": "some readings were left out as outliers",
     "data": "something in the data is doubtful",
 }
-_HARMLESS = ("rebuilt",)
+_HARMLESS = ("rebuilt", "model_edited", "alerts")
 # These tell of data or work that was left out for good, so they outlast their own window.
 LASTING = ("outlier", "budget")
 

@@ -38,13 +38,32 @@ def save(checkpoint: Checkpoint, state_type: Any, fetch: Callable[[States], Any]
     return codec.encode({"state": state, "accounts": (checkpoint.accounts, Accounts)}, fetch)
 
 
-def blank(handover: Handover) -> bytes:
+def blank(handover: Handover, rounds: int) -> bytes:
     """The checkpoint from which a state is rebuilt."""
-    return codec.encode({"accounts": (Accounts(handover=handover), Accounts)}, lambda _: None)
+    accounts = Accounts(rounds=rounds, handover=handover)
+    return codec.encode({"accounts": (accounts, Accounts)}, lambda _: None)
+
+
+def is_readable(saved: bytes, method: str) -> bool:
+    """Of an earlier format, only the state of `windowed` can be restored."""
+    return saved.startswith(codec.MAGIC) or method == "windowed"
+
+
+def handover_in(saved: bytes) -> Handover | None:
+    """It loads no pickle."""
+    if not saved.startswith((codec.MAGIC, codec.MAGIC_2)):
+        return None
+    accounts: Accounts = codec.decode(saved, {"accounts": Accounts}, lambda _: None)[0]
+    return accounts.handover
+
+
+def edits_before(saved: bytes) -> int:
+    """How often the model had been edited when this state was begun."""
+    return handover.edits if (handover := handover_in(saved)) else 0
 
 
 def restore(saved: bytes, state_type: Any, runner: Runner) -> Checkpoint:
-    if not saved.startswith(codec.MAGIC):
+    if not saved.startswith((codec.MAGIC, codec.MAGIC_2)):
         state, spent, ceiling = _unpickle(format1.windowed, runner, saved)
         return Checkpoint(state, Accounts(spent, ceiling))
     kinds = {"state": state_type | None, "accounts": Accounts}

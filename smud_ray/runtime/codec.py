@@ -20,7 +20,9 @@ from numpy.typing import NDArray
 
 from smud_ray.inference.contract import States
 
-MAGIC = b"smud-ray state\n"
+MAGIC = b"smud-ray state 3\n"
+# Format 2 has the same parts, with another state for `pooled`.
+MAGIC_2 = b"smud-ray state\n"
 _LENGTH_BYTES = 8
 _SCALARS: dict[Any, Callable[[Any], Any]] = {
     bool: bool,

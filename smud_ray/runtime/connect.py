@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import socket
 import sys
@@ -16,7 +17,9 @@ from smud_ray.runtime.internals import internal, replace_internal
 from smud_ray.runtime.private import start_private
 
 _KNOCK_SECONDS = 20
-_NO_NEWS = "Set ray log level from"  # Each worker of the private Ray says so.
+# Each worker of the private Ray tells its log level. The autoscaler tells of each launch that it
+# asks for as done, also of those that the cloud refuses again and again.
+_NO_NEWS = re.compile(r"Set ray log level from|Adding \d+ node\(s\) of type|Resized to \d+ CPUs")
 
 
 def connect(address: str | None) -> None:
@@ -72,7 +75,7 @@ def _print_news_as_log() -> None:
     """Ray prints its news at any moment, and standard output is for results."""
 
     def to_stderr(data: Any, _: Any, *rest: Any, **options: Any) -> None:
-        lines = [line for line in data.get("lines", ()) if _NO_NEWS not in line]
+        lines = [line for line in data.get("lines", ()) if not _NO_NEWS.search(line)]
         print_logs(data | {"lines": lines}, sys.stderr, *rest, **options)
 
     print_logs = replace_internal("ray._private.worker.print_worker_logs", to_stderr)

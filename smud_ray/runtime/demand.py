@@ -16,13 +16,13 @@ from smud_ray.runtime.connect import connect
 from smud_ray.runtime.internals import internal
 from smud_ray.runtime.losses import Losses
 from smud_ray.runtime.parcel import Parcel
+from smud_ray.runtime.resources import asked_by, fitting_nodes, live_nodes
 from smud_ray.runtime.starvation import StarvedError
+from smud_ray.runtime.waiting import NodeWait
 from smud_ray.study.model_settings import ModelSettings
 
 _log = logging.getLogger("smud_ray")
 
-# A key under [model], Ray's name for that resource, and how many of Ray's units make one of ours.
-_RESOURCES = (("cpus", "CPU", 1), ("gpus", "GPU", 1), ("memory_gb", "memory", 2**30))
 _LEAST_SHARE = 0.0001  # Ray refuses less.
 _TRIAL_RETRIES = 2
 
@@ -38,14 +38,9 @@ def demand_of(settings: ModelSettings) -> dict[str, Any]:
 
 def require_room(settings: ModelSettings) -> None:
     """Ray lets a task that fits nowhere wait for ever, since a larger node may yet join."""
-    asked = {key: amount for key, _, _ in _RESOURCES if (amount := getattr(settings, key))}
-    nodes = [
-        {key: node["Resources"].get(name, 0) / unit for key, name, unit in _RESOURCES}
-        for node in ray.nodes()
-        if node["Alive"]
-    ]
-    if any(all(node[key] >= amount for key, amount in asked.items()) for node in nodes):
+    if fitting_nodes(settings):
         return
+    asked, nodes = asked_by(settings), live_nodes()
     if _began_here():
         key = next(key for key, amount in asked.items() if nodes[0][key] < amount)
         raise InputError(
@@ -69,7 +64,8 @@ def try_on_a_worker(
     require_room(settings)
     try:
         task = tasks.trial.options(max_retries=_TRIAL_RETRIES, **demand_of(settings))
-        return Losses().gather(task, [(parcel.posted(), trial, _TRIAL_RETRIES)])[0]
+        losses = Losses(NodeWait(settings).check)
+        return losses.gather(task, [(parcel.posted(), trial, _TRIAL_RETRIES, losses.preempted)])[0]
     except RayError as error:
         cause = getattr(error, "cause", error)
         if isinstance(cause, InputError | RunError | MemberError):
@@ -83,9 +79,8 @@ def try_on_a_worker(
 
 
 def whole_node(settings: ModelSettings) -> dict[str, Any]:
-    """The options of a task that is to share no node's memory, at least on the smallest node."""
-    cpus = (node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"])
-    most = min((count for count in cpus if count >= settings.cpus), default=settings.cpus)
+    """The options of a task that is to share no node's memory: all CPUs of the largest node."""
+    most = max((node["cpus"] for node in fitting_nodes(settings)), default=settings.cpus)
     return demand_of(settings) | {"num_cpus": most}
 
 

@@ -1,4 +1,4 @@
-"""Joins a rebuilt state to the windows that an earlier release reported.
+"""Joins a rebuilt state to the windows that were reported before it.
 
 A rebuilt state has seen the same data as the old one, but need not flag the same changes, nor in
 the same windows. The summary knows a change by the window that flagged it, so each of the state's
@@ -24,6 +24,8 @@ class Handover:
         failed: Runs that failed in the rebuilding, and are in no record yet.
         found: The changes that the rebuilding found, which are in no record yet.
         numbers: Pairs of a change's window in the state, and its window in the summary.
+        cause: Why the state was rebuilt, as a clause.
+        edits: How often the model had been edited by then.
     """
 
     ends: tuple[float, ...]
@@ -34,6 +36,8 @@ class Handover:
     failed: int = 0
     found: tuple[Change, ...] = ()
     numbers: tuple[tuple[int, int], ...] = ()
+    cause: str = "an earlier release stored it"
+    edits: int = 0
 
     def written_off(self, spent: float, failed: int) -> Self:
         """Before an owed window is tried again, with the whole budget."""
@@ -87,9 +91,9 @@ class Handover:
     def _notice(self, spent: float) -> Notice:
         return Notice(
             "rebuilt",
-            f"The method's state was rebuilt from the data up to window {len(self.ends)}, which an "
-            f"earlier release stored. That took {self.spent - self.before + spent:,.0f} "
-            "member-windows. The estimate may step here, since the method has changed.",
+            f"The method's state was rebuilt from the data up to window {len(self.ends)}, since "
+            f"{self.cause}. That took {self.spent - self.before + spent:,.0f} member-windows. "
+            "The estimate may step here.",
         )
 
 

@@ -8,7 +8,7 @@ folder among the logs.
 import logging
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,6 +27,8 @@ from smud_ray.runtime.internals import internal, unsupported
 # The status of a job that the cluster has no record of.
 FORGOTTEN = "FORGOTTEN"
 _SILENCE_SECONDS = 60
+# Unless told otherwise, the head ends a download after 30 s. Its proxy allows no more than this.
+_DOWNLOAD_SECONDS = 300
 
 
 class Unreachable(RunError):
@@ -127,9 +129,9 @@ class Cluster:
         names = (name for group in found["data"]["result"].values() for name in group)
         return sorted(name.removeprefix(f"{_link(run)}/") for name in names if name[-1] != "/")
 
-    def read(self, node: str, run: str, name: str) -> Iterator[bytes]:
-        with self._asking():
-            reply = self._get("/file", node_id=node, filename=f"{_link(run)}/{name}", lines=-1)
+    def read(self, node: str, run: str, name: str) -> Generator[bytes, None, None]:
+        whole = {"filename": f"{_link(run)}/{name}", "lines": -1, "timeout": _DOWNLOAD_SECONDS}
+        with self._asking(), self._get("/file", node_id=node, **whole) as reply:
             yield from reply.iter_content(1_000_000)
 
     def _get(self, endpoint: str, **query: Any) -> requests.Response:

@@ -12,6 +12,8 @@ from pathlib import Path
 import ray
 from filelock import FileLock
 
+from smud_ray.store.locks import can_lock
+
 KEEP_VARIABLE = "SMUD_KEEP_RAY_LOGS"
 # It marks a session's folder as ours, and is locked for as long as its process lives.
 _MARK = "smud.lock"
@@ -32,6 +34,9 @@ def remove_at_exit(session: Path) -> None:
     """Ray never removes a session's folder. Those that killed runs of ours have left go now."""
     if os.environ.get(KEEP_VARIABLE):
         return
+    if not can_lock(session):  # Then a killed run's folder cannot be told from a live one's.
+        atexit.register(_close, session, None)
+        return
     for mark in session.parent.glob(f"session_2*/{_MARK}"):
         with suppress(OSError):  # The run is alive, or is another user's.
             with FileLock(mark, timeout=0):
@@ -45,11 +50,12 @@ def remove_at_exit(session: Path) -> None:
     atexit.register(_close, session, lock)
 
 
-def _close(session: Path, lock: FileLock) -> None:
+def _close(session: Path, lock: FileLock | None) -> None:
     if ray.is_initialized():
         time.sleep(_LAST_WORDS_SECONDS)
         ray.shutdown()
-    lock.release()
+    if lock:
+        lock.release()
     _remove(session)
 
 

@@ -1,20 +1,24 @@
 """The nodes that a cluster has lost since a window began, and the tasks that went with them."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
+from ray.exceptions import LocalRayletDiedError, NodeDiedError
 
-# The one reason for a node's death after which no task can be left on it. It is the number of
-# AUTOSCALER_DRAIN_IDLE in Ray's protocol, where numbers never change.
-_IDLE = 4
+# Reasons for a node's death, by their numbers in Ray's protocol, where numbers never change. Only
+# after AUTOSCALER_DRAIN_IDLE can no task be left on it.
+_PREEMPTED, _IDLE = 3, 4
 _PATIENCE_SECONDS = 1.0
 _GRACE_SECONDS = 10.0
 
 
 class Losses:
-    def __init__(self) -> None:
+    """`idle` is called while `gather` waits. `preempted` is `count_preempted` at the beginning."""
+
+    def __init__(self, idle: Callable[[], None] = lambda: None) -> None:
+        self.idle, self.preempted = idle, count_preempted()
         self.earlier = set(_dead_nodes())
         self.known = set(self.earlier)
 
@@ -38,14 +42,25 @@ class Losses:
         try:
             while missing := [index for index in range(len(calls)) if index not in found]:
                 ready = ray.wait(list(running), num_returns=len(missing), timeout=_PATIENCE_SECONDS)
-                for copy, result in zip(ready[0], ray.get(ready[0]), strict=True):
-                    found[running.pop(copy)] = result
+                for copy in ready[0]:
+                    index = running.pop(copy)
+                    try:
+                        found[index] = ray.get(copy)
+                    except (NodeDiedError, LocalRayletDiedError):  # Ray's retries are used up.
+                        running[task.remote(*calls[index])] = index
+                if not ready[0]:
+                    self.idle()
                 if not ready[0] and time.monotonic() - began > _GRACE_SECONDS and self.news():
                     running |= {task.remote(*calls[index]): index for index in missing}
         finally:
             for copy in running:
                 ray.cancel(copy)
         return [found[index] for index in range(len(calls))]
+
+
+def count_preempted() -> int:
+    """The nodes that the cloud has taken back, after a notice, since the cluster began."""
+    return sum(reason == _PREEMPTED for reason in _dead_nodes().values())
 
 
 def _dead_nodes() -> dict[str, int | None]:

@@ -37,10 +37,11 @@ from smud_ray.runtime.batching import Pace
 from smud_ray.runtime.demand import demand_of, runs_anywhere, whole_node
 from smud_ray.runtime.freeing import free_spent
 from smud_ray.runtime.line import PULSE_GROWTH, PULSE_SECONDS, Entries, Line
-from smud_ray.runtime.losses import Losses
+from smud_ray.runtime.losses import Losses, count_preempted
 from smud_ray.runtime.parcel import Parcel
 from smud_ray.runtime.private import DIRECT_VARIABLE
 from smud_ray.runtime.starvation import StarvedError
+from smud_ray.runtime.waiting import NodeWait
 from smud_ray.study.packets import Packet
 
 T = TypeVar("T")
@@ -52,7 +53,8 @@ _INLINE_BYTES = 50_000
 _INLINE_OUTPUT_BYTES = 0.8 * int(os.environ.get(DIRECT_VARIABLE, 100_000))
 # How often Ray itself sends a task again, or rebuilds states that were lost with their node.
 _RETRIES = 2
-# A node that shuts down looks like a crash of each worker on it, and uses up those retries.
+# A node that shuts down looks like a crash of each worker on it, and uses up those retries. A
+# member may bring nodes down itself, so only for preempted nodes are pardons without limit.
 _PARDONS = 3
 _PATIENCE_SECONDS = 1.0
 _GRACE_SECONDS = 10.0
@@ -96,11 +98,11 @@ class RayEngine(LocalEngine):
         self.forwards: dict[tuple[int, int], Any] = {}
         self.line = line or Line()
         self.sightings: dict[str, tuple[Running, float]] = {}
-        self.losses = Losses()
+        self.losses = Losses(NodeWait(self.settings).check)
 
     def open_window(self, packet: Packet) -> None:
         super().open_window(packet)
-        self.losses = Losses()
+        self.losses = Losses(NodeWait(self.settings).check)
 
     def keep_runs_in(self, record: Record | None) -> None:
         super().keep_runs_in(record)
@@ -193,6 +195,8 @@ class RayEngine(LocalEngine):
                 # Ray starts tasks in order, and the cost of a wait grows with its list.
                 oldest = list(islice(running, 4 * slots + 32))
                 ready = ray.wait(oldest, timeout=_PATIENCE_SECONDS)[0]
+                if not ready:
+                    self.losses.idle()
                 if not ready and self._cut_off(route, [running[r][0] for r in oldest], heard):
                     for receipt in oldest:
                         ray.cancel(receipt)
@@ -241,7 +245,7 @@ class RayEngine(LocalEngine):
         own = None if states is None else _trimmed(states[batch.members])
         line = replace(self.line, alone=True) if batch.alone else self.line
         places = None if own is None else (own.block, own.row)
-        work = tasks.Work(values[batch.members], places, retries, line)
+        work = tasks.Work(values[batch.members], places, retries, line, self.losses.preempted)
         stored = () if own is None else own.blocks
         return list(task.remote(self.parcel, route, work, *stored))
 
@@ -262,7 +266,8 @@ class RayEngine(LocalEngine):
 
     def _next_tries(self, batch: _Batch, starved: bool) -> list[_Batch]:
         """For a batch that ended its worker each time. None, once one member is to blame."""
-        if not starved and batch.pardons < min(self.losses.count(), _PARDONS):
+        most = _PARDONS + count_preempted() - self.losses.preempted
+        if not starved and batch.pardons < min(self.losses.count(), most):
             return [replace(batch, pardons=batch.pardons + 1)]
         if len(batch.members) > 1:
             return self._halves(batch.members)

@@ -1,5 +1,6 @@
 """The Ray that smud-ray starts for itself: on loopback, asking no other host, ending with us."""
 
+import atexit
 import logging
 import os
 import re
@@ -35,6 +36,9 @@ _QUIET = {"RAY_BACKEND_LOG_LEVEL": "error", "RAY_LOGGER_LEVEL": "critical"}
 _NODE = "ray._private.node.Node"
 _START_PROCESS = "ray._private.services.start_ray_process"
 _ATTEMPTS = 3
+# A socket's path has 103 bytes at most, and Ray puts up to 64 after the name of its own folder.
+_LONGEST_FOLDER = 39
+_SHORT_FOLDERS = ("/tmp", "/var/tmp", "/dev/shm")
 # Ray has no type of error for a start that took too long.
 _SLOW = re.compile(r"timed out|timeout|failed to (start|connect to) gcs", re.IGNORECASE)
 
@@ -68,9 +72,10 @@ def _start() -> None:
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    folder = _short_folder()
     for attempt in range(1, _ATTEMPTS + 1):
         try:
-            _start_once()
+            _start_once(folder)
             return
         except RunError:
             raise
@@ -89,7 +94,22 @@ def _start() -> None:
             ) from None
 
 
-def _start_once() -> None:
+def _short_folder() -> str | None:
+    """A link to Ray's temporary folder, if its own path leaves no room for the sockets in it."""
+    folder = Path(internal("ray._common.utils.get_default_ray_temp_dir")()).absolute()
+    if os.name != "posix" or len(bytes(folder)) <= _LONGEST_FOLDER:
+        return None
+    for place in _SHORT_FOLDERS:
+        with suppress(OSError):
+            internal("ray._common.utils.try_to_create_directory")(str(folder))
+            (link := Path(place, f"smud-ray-{secrets.token_hex(6)}")).symlink_to(folder)
+            if not os.environ.get(leftovers.KEEP_VARIABLE):
+                atexit.register(link.unlink, missing_ok=True)
+            return str(link)
+    return None
+
+
+def _start_once(folder: str | None) -> None:
     """`ray.init` has no switches for what one machine does not need, so that is stubbed out.
 
     The dashboard process asks the cloud metadata address where it runs, even when the dashboard
@@ -128,6 +148,7 @@ def _start_once() -> None:
             num_cpus=_usable_cpus(),
             include_dashboard=False,
             logging_level=logging.ERROR,
+            _temp_dir=folder,
         )
         processes = internal("ray._private.worker.global_worker.node.all_processes")
         unless_started.pop_all()

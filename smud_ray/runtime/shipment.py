@@ -10,6 +10,7 @@ import platform
 import shutil
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from filelock import FileLock
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from smud_ray.errors import RunError
+from smud_ray.store.locks import can_lock
 from smud_ray.study.belongings import Belongings, Stamp, beneath
 
 _LOAD_BYTES = 64_000_000
@@ -41,10 +43,13 @@ class Shipment:
             return None
         key = hashlib.sha256(repr((self.origin, self.belongings)).encode()).hexdigest()[:16]
         depot = Path(context.get_temp_dir(), context.get_session_name(), "smud", key)
-        receipt = depot / f"{self.token}.done"
         try:
             depot.mkdir(parents=True, exist_ok=True)
-            with FileLock(depot / "lock"):
+            if not (locks := can_lock(depot)):  # Then each worker keeps copies of its own.
+                depot /= context.get_worker_id()
+                depot.mkdir(exist_ok=True)
+            receipt = depot / f"{self.token}.done"
+            with FileLock(depot / "lock") if locks else nullcontext():
                 if not receipt.exists():
                     files = self._at_origin(self.belongings.survey)
                     if not all(_is_original(path, stamp) for path, stamp in files.items()):

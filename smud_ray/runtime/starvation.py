@@ -13,6 +13,7 @@ from pathlib import Path
 from smud_ray.arrays import Floats
 from smud_ray.forward.attendant import Attendant, Record
 from smud_ray.runtime.internals import internal
+from smud_ray.runtime.losses import count_preempted
 
 # The first of them may be ended for memory that the run before has not yet given back.
 _TRIES_ALONE = 2
@@ -22,10 +23,15 @@ class StarvedError(Exception):
     """Ray has ended this task again and again, because its node was out of memory."""
 
 
-def refuse_endless_retries(retries: int) -> None:
-    """Ray counts retries for lack of memory apart from `max_retries`, and sets them no limit."""
+def refuse_endless_retries(retries: int, preempted: int = 0) -> None:
+    """Ray counts retries for lack of memory apart from `max_retries`, and sets them no limit.
+
+    It does the same after a preemption, and does not tell a task which it was. So each node that
+    has been preempted, beyond the `preempted` from before the task, accounts for one retry.
+    """
     worker = internal("ray._private.worker.global_worker").core_worker
-    if worker.get_current_task_attempt_number() > retries:
+    excess = worker.get_current_task_attempt_number() - retries
+    if excess > 0 and excess > count_preempted() - preempted:
         raise StarvedError
 
 

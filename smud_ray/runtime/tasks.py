@@ -3,7 +3,7 @@
 import os
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,13 +30,14 @@ _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA", "BLIS")
 class Work:
     """Members' paths, and where their states are among the task's blocks (None at time 0).
 
-    `retries` is the task's own `max_retries`.
+    `retries` is the task's own `max_retries`. `preempted` nodes were gone before its window.
     """
 
     values: Floats
     places: tuple[Ints, Ints] | None
     retries: int
     line: Line
+    preempted: int = 0
 
 
 @dataclass(frozen=True)
@@ -58,23 +59,38 @@ def _mortal() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
+@contextmanager
+def _cancel_afterwards() -> Iterator[None]:
+    """Ray cancels by an interrupt. One that cuts an import short spoils the worker's next tasks."""
+    interrupts = []
+    before = signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+    if interrupts:
+        raise KeyboardInterrupt
+
+
 @ray.remote
 def forward(parcel: Parcel, route: Route, work: Work, *stored: Any) -> tuple[Any, ...]:
     """A `Receipt`, then a block of states for each kept time. Those stay in the object store."""
-    refuse_endless_retries(work.retries)
+    refuse_endless_retries(work.retries, work.preempted)
     drop_markers()
-    with _mortal():
-        plan = parcel.open()
-        threads = _announce_threads(plan)
+    with _mortal(), ExitStack() as imported:
+        with _cancel_afterwards():
+            plan = parcel.open()
+            threads = _announce_threads(plan)
+            imported.enter_context(plan.runner.ready())
         states = blocks.gather(stored, *work.places) if work.places else None
-        with plan.runner.ready(), limit_threads(threads), work.line.attending() as (by, unsent):
+        with limit_threads(threads), work.line.attending() as (by, unsent):
             done = plan.runner.run(route, work.values, states, by)
     return Receipt(done.outputs, done.failures, done.seconds, done.longest, unsent), *done.states
 
 
 @ray.remote
-def trial(parcel: Parcel, attempt: Callable[[Runner], Any], retries: int) -> Any:
-    refuse_endless_retries(retries)
+def trial(parcel: Parcel, attempt: Callable[[Runner], Any], retries: int, preempted: int) -> Any:
+    refuse_endless_retries(retries, preempted)
     with _mortal():
         plan = parcel.open()
         with limit_threads(_announce_threads(plan)):

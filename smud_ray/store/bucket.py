@@ -54,8 +54,10 @@ class Bucket:
         self.upload(name, io.BytesIO(content))
 
     def remove(self, name: str) -> None:
+        """Arrow makes three requests for a file, and about five for a folder of a thousand."""
         with suppress(FileNotFoundError), self._reaching("write to"):
-            self._store.delete_file(self._key(name))
+            delete = self._store.delete_dir if name.endswith("/") else self._store.delete_file
+            delete(self._key(name))
 
     def _key(self, name: str) -> str:
         return f"{self.root}/{name}".rstrip("/")
@@ -68,15 +70,17 @@ class Bucket:
         # Arrow repeats a request once, for a connection that has gone stale. It would wait in
         # silence, deaf to Ctrl-C, so any more is left to the caller.
         retries = fs.AwsStandardS3RetryStrategy(max_attempts=2)
+        # With a delayed open, a small object takes one request, and not the three of a multipart.
+        options = {"retry_strategy": retries, "allow_delayed_open": True}
         if not endpoint:
             region = region or fs.resolve_s3_region(self.name)
-            return fs.S3FileSystem(region=region, retry_strategy=retries)
+            return fs.S3FileSystem(region=region, **options)
         parts = urlsplit(endpoint if "://" in endpoint else f"https://{endpoint}")
         return fs.S3FileSystem(
             region=region or "us-east-1",
             scheme=parts.scheme,
             endpoint_override=(parts.netloc + parts.path).rstrip("/"),
-            retry_strategy=retries,
+            **options,
         )
 
     @contextmanager

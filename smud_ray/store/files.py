@@ -1,21 +1,28 @@
 """Where a run's files are: a folder on disk, or memory. Each file appears whole or not at all."""
 
+import errno
 import io
 import logging
 import os
 import re
+import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 from smud_ray.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from smud_ray.store.lease import Lease
 
 _log = logging.getLogger("smud_ray")
 
 LOCK = ".lock"
 # In the path of all that Ray has unpacked from a job's --working-dir.
 SNAPSHOT = "working_dir_files"
+# How file systems say that they have no `fsync`. 524 is the kernel's own ENOTSUPP.
+_NO_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, 524}
 
 
 class Files(Protocol):
@@ -30,7 +37,8 @@ class Files(Protocol):
     def writing(self, name: str) -> AbstractContextManager[BinaryIO]:
         """A file that takes its name, durably, when the block ends without an error."""
 
-    def remove(self, name: str) -> None: ...
+    def remove(self, name: str) -> None:
+        """A name that ends in a slash is a folder, which goes with all that it holds."""
 
     def locked(self) -> AbstractContextManager[None]:
         """Keeps other writers out. A killed process holds no lock."""
@@ -40,6 +48,7 @@ class DiskFiles:
     def __init__(self, root: Path) -> None:
         self.shown = str(root)
         self.root = root.absolute()
+        self._lease: Lease | None = None
 
     def __str__(self) -> str:
         return self.shown
@@ -59,30 +68,43 @@ class DiskFiles:
     def writing(self, name: str) -> Iterator[BinaryIO]:
         path = self.root / name
         draft = path.with_name(f".{path.name}.draft")  # Parquet readers pass over dot files.
+        self._confirm()
         try:
             if not path.parent.is_dir():
                 path.parent.mkdir(parents=True)
-                _sync(path.parent.parent)
+                _sync_folder(path.parent.parent)
             with draft.open("wb") as file:
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                _sync(file.fileno())
+            self._confirm()
             draft.replace(path)
-            _sync(path.parent)
+            _sync_folder(path.parent)
         except OSError as error:
             with suppress(OSError):
                 draft.unlink()
-            raise RunError(
-                f"Cannot write {path}: {error.strerror or error}. The finished windows are safe. "
-                "Free some space or mend the disk, then run the same command to continue."
-            ) from None
+            raise _unwritable(path, error) from None
+
+    def overwrite(self, name: str, content: bytes) -> None:
+        """In place, for a lease: on NFS, other machines may not see a rename for a minute."""
+        path = self.root / name
+        try:
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
+        except OSError as error:
+            raise _unwritable(path, error) from None
 
     def remove(self, name: str) -> None:
-        (self.root / name).unlink(missing_ok=True)
+        self._confirm()
+        with suppress(FileNotFoundError):
+            (shutil.rmtree if name.endswith("/") else os.unlink)(self.root / name)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        from filelock import FileLock, Timeout  # Readers of a run need not import it.
+        from filelock import FileLock, Timeout  # Readers of a run need not import these.
+
+        from smud_ray.store.lease import Lease, is_claimed, locked_out
+        from smud_ray.store.locks import can_lock
 
         if SNAPSHOT in self.root.parts:
             _log.warning(
@@ -90,23 +112,26 @@ class DiskFiles:
                 "the run, give --out an absolute path or s3://BUCKET/FOLDER.",
                 self,
             )
-        lock = FileLock(self.root / LOCK, timeout=0, thread_local=False)
-        try:
-            self.root.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"{self} is locked: another run is writing to it. "
-                "Wait for that run, stop it, or choose another --out."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot use {self} as a run folder: {error.strerror}. Choose another --out."
-            ) from None
-        try:
+        with ExitStack() as held:
+            try:
+                self.root.mkdir(parents=True, exist_ok=True)
+                if locks := can_lock(self.root):
+                    held.enter_context(FileLock(self.root / LOCK, timeout=0, thread_local=False))
+                # A file system may have locks on a login node, and none on the compute nodes.
+                if not locks or is_claimed(self):
+                    self._lease = held.enter_context(Lease(DiskFiles(self.root)))
+                    held.callback(setattr, self, "_lease", None)
+            except Timeout:
+                raise locked_out(self) from None
+            except OSError as error:
+                raise InputError(
+                    f"Cannot use {self} as a run folder: {error.strerror}. Choose another --out."
+                ) from None
             yield
-        finally:
-            lock.release()
+
+    def _confirm(self) -> None:
+        if self._lease:
+            self._lease.confirm()
 
 
 class MemoryFiles:
@@ -133,7 +158,11 @@ class MemoryFiles:
         self.contents[name] = buffer.getvalue()
 
     def remove(self, name: str) -> None:
-        self.contents.pop(name, None)
+        inside = (
+            [each for each in self.contents if each.startswith(name)] if name[-1] == "/" else []
+        )
+        for each in (name, *inside):
+            self.contents.pop(each, None)
 
     def locked(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -163,11 +192,28 @@ def is_remote(place: str | os.PathLike[str]) -> bool:
     return True
 
 
-def _sync(folder: Path) -> None:
+def _unwritable(path: Path, error: OSError) -> RunError:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return RunError(
+        f"Cannot write {path}: {error.strerror or error}. The finished windows are safe. "
+        f"{'Free some space' if full else 'Check the folder and its file system'}, then run the "
+        "same command to continue."
+    )
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _NO_SYNC:
+            raise
+
+
+def _sync_folder(folder: Path) -> None:
     """Make a rename survive a power cut. Windows has no such call."""
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)

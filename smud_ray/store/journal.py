@@ -2,7 +2,8 @@
 
 Small entries go into logs, `WINDOW-ID.runs` and `WINDOW-ID.failures`, each as its checksum, its
 length, its key on a line, and its bytes. On a disk a log grows; in S3 each upload is a log of its
-own. A large entry is the file `WINDOW-KEY.run`.
+own, and those of runs lie in `WINDOW-logs/`, since S3 removes a folder in a few requests. A large
+entry is the file `WINDOW-KEY.run`.
 """
 
 import logging
@@ -14,7 +15,7 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
 from smud_ray.errors import InputError, RunError
 from smud_ray.forward.attendant import FAILURE
@@ -23,6 +24,7 @@ from smud_ray.store.files import DiskFiles, Files
 _log = logging.getLogger("smud_ray")
 
 PENDING = "pending"
+_LOGS = "logs"
 _FRAME = struct.Struct("<II")
 # Logs are read into memory, and sent to each worker. A larger entry is fetched when it is needed.
 _LARGE_BYTES = 100_000
@@ -44,6 +46,9 @@ class Journal:
         for name in _names(files):
             if name.startswith(self.stem) and name.endswith(".run"):
                 self.known[name.removeprefix(self.stem).removesuffix(".run")] = None
+            elif name == f"{self.stem}{_LOGS}/":
+                for log in files.names(name.rstrip("/")):
+                    self.known.update(_entries(files.read(name + log)))
             elif name.startswith(self.stem):
                 self.known.update(_entries(files.read(name)))
         self._lock, self._wake, self._closed = threading.Lock(), threading.Event(), False
@@ -110,7 +115,8 @@ class Journal:
                 for log in logs:
                     os.fsync(log.fileno())
                 for kind, frames in unsent.items():
-                    self._write(f"{_new_id()}.{kind}", b"".join(frames))
+                    folder = f"{_LOGS}/" if kind == "runs" else ""
+                    self._write(f"{folder}{_new_id()}.{kind}", b"".join(frames))
             except (OSError, ValueError, RunError) as error:
                 self._give_up(error)
 
@@ -131,14 +137,52 @@ class Journal:
                         log.truncate(0)
 
 
+class Sweeper:
+    """Removes the runs of stored windows in the background, since that is slow in S3.
+
+    On leaving, it finishes its work, unless the run was stopped. The next run removes what is left.
+    """
+
+    def __init__(self, files: Files) -> None:
+        self._files, self._through, self._leaving = files, 0, False
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._sweep, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self._through, self._leaving = 0 if error else self._through, True
+        self._wake.set()
+        if not error:
+            self._thread.join()
+
+    def forget_through(self, window: int) -> None:
+        self._through = window
+        self._wake.set()
+
+    def _sweep(self) -> None:
+        leaving, swept, warned = False, 0, False
+        while not leaving:
+            self._wake.wait()
+            self._wake.clear()
+            leaving, through = self._leaving, self._through
+            try:
+                for name in _names(self._files) if through != swept else ():
+                    if name < f"{PENDING}/{self._through + 1:06d}":
+                        self._files.remove(name)
+                swept = through
+            except (OSError, RunError, InputError) as error:
+                if not warned and not isinstance(error, FileNotFoundError):
+                    warned = True
+                    _log.warning("%s/%s could not be cleared. %s", self._files, PENDING, error)
+        if through and isinstance(self._files, DiskFiles) and not holds_runs(self._files):
+            forget_all(self._files)
+
+
 def holds_runs(files: Files) -> bool:
     return bool(_names(files))
-
-
-def forget_through(files: Files, window: int) -> None:
-    for name in _names(files):
-        if name < f"{PENDING}/{window + 1:06d}":
-            files.remove(name)
 
 
 def forget_failures(files: Files) -> None:
@@ -156,7 +200,8 @@ def forget_all(files: Files) -> None:
 
 
 def _names(files: Files) -> list[str]:
-    return [f"{PENDING}/{name}" for name in files.names(PENDING)]
+    """A folder's name ends in a slash."""
+    return [f"{PENDING}/{name}{'/' * name.endswith(_LOGS)}" for name in files.names(PENDING)]
 
 
 def _new_id() -> str:

@@ -1,29 +1,32 @@
-"""One writer at a time in an object store, which has no locks.
+"""One writer at a time where there are no locks: in an object store, and on some file systems.
 
 A writer puts a claim in `.locks/`, then looks for others. Of two that start together, at least one
 sees the other, since S3 lists what was just written. A live writer keeps rewriting its claim, so
 one that stands still was left by a killed run. In case that run only sleeps, its successor leaves
 it a notice in `.ousted/`. No two machines' clocks are compared.
+
+A writer that has nothing to write rewrites its claim more and more seldom. Each claim states the
+pause before the next, so that others know how long to wait.
 """
 
 import logging
-import tempfile
 import threading
 import time
 import uuid
 from contextlib import ExitStack, suppress
-from pathlib import Path
 from typing import Protocol, Self
 
-from filelock import FileLock, Timeout
-
 from smud_ray.errors import InputError, RunError
+from smud_ray.store import witness
 
 _log = logging.getLogger("smud_ray")
 
 _CLAIMS, _OUSTED = ".locks", ".ousted"
+# The shortest pause, and the silence after which a claim with that pause has lapsed.
 _BEAT_SECONDS = 5.0
 _LAPSE_SECONDS = 20.0
+# The longest pause, in beats. It weighs an idle day's requests against the wait after a kill.
+_IDLE_BEATS = 12
 
 
 class ObjectStore(Protocol):
@@ -38,11 +41,23 @@ class ObjectStore(Protocol):
     def remove(self, name: str) -> None: ...
 
 
+def is_claimed(files: ObjectStore) -> bool:
+    return bool(files.names(_CLAIMS))
+
+
+def locked_out(files: object) -> InputError:
+    return InputError(
+        f"{files} is locked: another run is writing to it. "
+        "Wait for that run, stop it, or choose another --out."
+    )
+
+
 class Lease(ExitStack):
     def __init__(self, files: ObjectStore) -> None:
         super().__init__()
         self.files, self.token = files, uuid.uuid4().hex
         self.renewed, self.ousted = 0.0, False
+        self.pause, self.busy = _BEAT_SECONDS, False
         self.renewing, self.released = threading.Lock(), threading.Event()
 
     def __enter__(self) -> Self:
@@ -50,20 +65,20 @@ class Lease(ExitStack):
         self.released.clear()
         with ExitStack() as unless_refused:
             unless_refused.push(self)
-            self.callback(_witness(self.token).unlink, missing_ok=True)
-            self.enter_context(FileLock(_witness(self.token), thread_local=False))
+            self.enter_context(witness.witnessed(self.token))
             self.callback(self._withdraw)
             self.renewed = self._claim()
             heart = threading.Thread(target=self._beat, daemon=True)
             heart.start()
             self.callback(heart.join)
             self.callback(self.released.set)
-            self._outwait(set(self._claims()) - {self.token})
+            self._outwait(set(self.files.names(_CLAIMS)) - {self.token})
             unless_refused.pop_all()
         return self
 
     def confirm(self) -> None:
         """Before each write: a process that was suspended may have been taken for dead."""
+        self.busy = True
         if time.time() - self.renewed > _LAPSE_SECONDS / 2:
             self._renew()
 
@@ -80,11 +95,13 @@ class Lease(ExitStack):
 
     def _claim(self) -> float:
         began = time.time()  # Unlike the monotonic clock, this one runs while a laptop sleeps.
-        self.files.overwrite(f"{_CLAIMS}/{self.token}", repr(began).encode())
+        self.files.overwrite(f"{_CLAIMS}/{self.token}", f"{began!r} {self.pause:g}".encode())
         return began
 
     def _beat(self) -> None:
-        while not self.released.wait(_BEAT_SECONDS):
+        while not self.released.wait(self.pause):
+            longer = min(2 * self.pause, _IDLE_BEATS * _BEAT_SECONDS)
+            self.pause, self.busy = _BEAT_SECONDS if self.busy else longer, False
             with suppress(RunError, InputError):  # The next write reports it.
                 self._renew()
 
@@ -93,35 +110,30 @@ class Lease(ExitStack):
             with suppress(RunError, InputError):
                 self.files.remove(f"{_CLAIMS}/{self.token}")
 
-    def _claims(self) -> list[str]:
-        return self.files.names(_CLAIMS)
-
     def _outwait(self, others: set[str]) -> None:
-        refusal = InputError(
-            f"{self.files} is locked: another run is writing to it. "
-            "Wait for that run, stop it, or choose another --out."
-        )
-        nearby = {token for token in others if _witness(token).exists()}
-        if any(map(_runs_here, nearby)):
-            raise refusal
-        if seen := self._read(others - nearby):
+        alive = {token: witness.is_alive(token) for token in others}
+        if any(alive.values()):
+            raise locked_out(self.files)
+        seen = self._read({token for token in others if alive[token] is None})
+        lapse = max(map(_lapse_of, seen.values()), default=0.0)
+        if seen:
             _log.warning(
-                "%s is claimed by a run on another machine. Waiting %g s for a sign of life.",
+                "%s is claimed by a run, perhaps on another machine. Waiting up to %g s for a "
+                "sign of life.",
                 self.files,
-                _LAPSE_SECONDS,
+                lapse,
             )
-        deadline = time.monotonic() + _LAPSE_SECONDS
+        deadline = time.monotonic() + lapse
         while seen and time.monotonic() < deadline:
             time.sleep(_BEAT_SECONDS / 5)
             before, seen = seen, self._read(set(seen))
             if seen.items() - before.items():
-                raise refusal
+                raise locked_out(self.files)
         for token in seen:
             self.files.overwrite(f"{_OUSTED}/{token}", b"")
         for token in others:
             self.files.remove(f"{_CLAIMS}/{token}")
-            with suppress(OSError):
-                _witness(token).unlink()
+            witness.forget(token)
 
     def _read(self, tokens: set[str]) -> dict[str, bytes]:
         claims = {}
@@ -131,14 +143,8 @@ class Lease(ExitStack):
         return claims
 
 
-def _witness(token: str) -> Path:
-    """A file that the writer keeps locked. On its own machine, it tells at once if it lives."""
-    return Path(tempfile.gettempdir(), f"smud-{token}.lock")
-
-
-def _runs_here(token: str) -> bool:
-    try:
-        with FileLock(_witness(token), timeout=0):
-            return False
-    except (Timeout, PermissionError):
-        return True
+def _lapse_of(claim: bytes) -> float:
+    """A claim that states no pause has the shortest."""
+    with suppress(IndexError, ValueError):
+        return _LAPSE_SECONDS + max(float(claim.split()[1]) - _BEAT_SECONDS, 0.0)
+    return _LAPSE_SECONDS

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import platform
+from collections.abc import Iterator
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,7 @@ from smud_ray.errors import InputError
 from smud_ray.store.files import DiskFiles, Files
 from smud_ray.store.reader import FORMAT
 from smud_ray.study.packets import Channel
+from smud_ray.study.revisions import AMEND
 from smud_ray.study.settings import Settings
 from smud_ray.study.study import Study
 
@@ -81,17 +83,51 @@ def study_in(manifest: dict[str, Any], files: Files) -> Study:
     return Study(**tables, folder=folder)
 
 
+def model_in(manifest: dict[str, Any]) -> dict[str, Any]:
+    """The model that made the method's state, as `smud_ray.edits` describes it.
+
+    Formats 1 and 2 have no such entry, but digests of some of the same files.
+    """
+    if "model" in manifest:
+        return dict(manifest["model"])
+    digests = dict(manifest.get("trial", {}).get("model", {}))
+    if digest := manifest.get("model_digest"):
+        digests[manifest["study"]["model"]["python"].rpartition(":")[0]] = digest[:16]
+    files = {name: {"digest": digest} for name, digest in digests.items() if name}
+    return {"files": files, "trial": findings_in(manifest), "edits": 0}
+
+
+def findings_in(manifest: dict[str, Any]) -> dict[str, Any]:
+    """The fields of the trial's `Findings`."""
+    return {k: v for k, v in manifest.get("trial", {}).items() if k not in ("model", "patience")}
+
+
 def require_same_study(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
+    for key, was, now in _differences(old, new):
+        raise InputError(
+            f"{place} was made by another study: its {key} is {json.dumps(was):.200}, and this "
+            f"one's is {json.dumps(now):.200}. Restore that, or choose a new --out. {AMEND}"
+        )
+
+
+def amended_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The binding settings that differ, and those that only the new study gives."""
+    keys = [key for key, _, _ in _differences(old, new)]
+    for key in (key for key in new["binding"] if key not in _BEFORE | old["binding"]):
+        table, _, name = key.removeprefix("[").partition("] ")
+        keys += [key] * (name in new["study"].get(table, {}))
+    named = any(key.startswith("[parameters] ") for key in keys)
+    return [key for key in keys if not (named and key == "list of parameters")]
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
     """Other settings that the run's own release did not have are passed over."""
     for key, was in (_BEFORE | old["binding"]).items():
         now = new["binding"].get(key)
         # Later transmission times may be added.
         grows = key == "[observations] window" and isinstance(was, list) and isinstance(now, list)
         if was != (now[: len(was)] if grows else now):
-            raise InputError(
-                f"{place} was made by another study: its {key} is {json.dumps(was):.200}, and this "
-                f"one's is {json.dumps(now):.200}. Restore that, or choose a new --out."
-            )
+            yield key, was, now
 
 
 def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:

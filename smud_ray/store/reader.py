@@ -1,6 +1,7 @@
 """Reads a run folder. The summary needs only JSON, so that `smud show` starts at once."""
 
 import json
+import logging
 import zlib
 from collections.abc import Container, Iterable
 from itertools import groupby
@@ -10,7 +11,9 @@ from typing import Any
 from smud_ray.errors import InputError
 from smud_ray.store.files import Files
 
-FORMAT = 2
+_log = logging.getLogger("smud_ray")
+
+FORMAT = 3
 MANIFEST = "run.json"
 WINDOWS = "windows"
 CHECKPOINTS = "checkpoints"
@@ -40,7 +43,8 @@ def read_json(files: Files, name: str) -> dict[str, Any]:
 def damaged(files: Files, name: str, cause: object) -> InputError:
     return InputError(
         f"{files}/{name} is missing or damaged ({cause}). "
-        "Restore it from a copy, or run the study into a new folder."
+        "Restore it from a copy. Or run the study into a new folder, with --from this one to keep "
+        "the windows before it."
     )
 
 
@@ -77,8 +81,18 @@ def read_record(files: Files, window: int) -> dict[str, Any]:
     return record
 
 
-def read_records(files: Files) -> list[dict[str, Any]]:
-    return [read_record(files, window) for window in range(1, count_windows(files) + 1)]
+def read_records(files: Files, after: int = 0) -> list[dict[str, Any]]:
+    """A last one that is damaged is passed over, since the next run makes it again."""
+    records, last = [], count_windows(files)
+    for window in range(after + 1, last + 1):
+        try:
+            records.append(read_record(files, window))
+        except InputError:
+            if window < last:
+                raise
+            name = f"{files}/{numbered(WINDOWS, window, 'json')}"
+            _log.warning("%s is damaged, and is left out. The next run redoes that window.", name)
+    return records
 
 
 def checksum(content: bytes) -> bytes:
@@ -96,9 +110,9 @@ def checkpoint_name(files: Files, window: int) -> str:
     return checkpoint_among({f"{CHECKPOINTS}/{name}" for name in files.names(CHECKPOINTS)}, window)
 
 
-def windows_with_a_state(files: Files) -> list[int]:
-    stems = (name.removesuffix(f".{STATE}") for name in files.names(CHECKPOINTS))
-    return [int(stem) for stem in stems if stem.isdigit()]
+def windows_with_a_checkpoint(files: Files) -> list[int]:
+    stems = (name.partition(".")[0] for name in files.names(CHECKPOINTS))
+    return sorted({int(stem) for stem in stems if stem.isdigit()})
 
 
 def read_checkpoint(files: Files, name: str) -> bytes:
@@ -133,6 +147,7 @@ def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[s
         "failed_runs": sum(record["failed_runs"] for record in records) + manifest.get("failed", 0),
         "windows": [window_entry(record) for record in records],
         "changes": [change for window in sorted(changes) for change in changes[window]],
+        "amendments": manifest.get("amendments", []),
         "warnings": manifest["warnings"] + (records[-1]["warnings"] if records else []),
         "failures": (manifest["failures"] + failures[::-1])[:_FAILURES_SHOWN][::-1],
     }

@@ -40,6 +40,7 @@ def record_of(
         },
         "noise": dict(zip(output_names(channels), update.noise, strict=False)),
         "forecast": _by_output(update.forecast, packet.readings, channels),
+        "verification": asdict(update.verification) if update.verification else None,
         "warnings": [asdict(notice) for notice in update.notices],
         "changes": [asdict(c) | {"parameters": list(c.parameters)} for c in update.changes],
         "last_time": float(packet.times[-1]),

@@ -12,7 +12,8 @@ from smud_ray.study.timeline import Forcing, Timeline
 
 def write_timeline(files: Files, study: Study, packet: Packet, timeline: Timeline) -> None:
     if (forcing := timeline.forcing) is not None:
-        new = forcing[forcing.reaching(packet.t0) if packet.index > 1 else 0 :]
+        # The second row of a step is stored again, since it may have come after its window closed.
+        new = forcing[int(forcing.time.searchsorted(packet.t0)) + 1 if packet.index > 1 else 0 :]
         write_table(files, "forcing", packet.index, [pa.table(new.as_dict())])
     if study._observations.totals:
         blanks = timeline.between(packet.t0, packet.end).blanks
@@ -25,6 +26,8 @@ def read_timeline(files: Files, study: Study, windows: int) -> Timeline:
         table, names = read_table(files, "forcing", numbers), study._forcing.names
         values = np.column_stack([table[name].to_numpy() for name in names])
         forcing = Forcing(names, table["time"].to_numpy(), values)
+        rows = np.column_stack([forcing.time, values])
+        forcing = forcing[np.append(True, (rows[1:] != rows[:-1]).any(axis=1))]
     if study._observations.totals and windows:
         blanks = np.unique(read_table(files, "blanks", numbers)["time"].to_numpy())
     return Timeline(forcing, blanks)

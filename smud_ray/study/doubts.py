@@ -66,6 +66,30 @@ def _stands_apart(mark: float, count: int, others: Floats) -> bool:
     return bool(len(others) > 4 and abs(mark) > 99 and count >= 3 * commonest)
 
 
+def of_counter(table: Table, column: str | int, rows: Ints, values: Floats) -> None:
+    """Warns where a count that otherwise only grows falls back to nearly nothing, and goes on."""
+    some = values[:2000]
+    if len(values) < 6 or (some[1:] < some[:-1]).mean() > 0.4:
+        return
+    rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+    steps = np.diff(values)
+    if (rising := steps > 0).sum() < 4:
+        return
+    usual, before, after = np.median(steps[rising]), values[:-1], values[1:]
+    # A meter restarts from 0, and has counted for about one step when it is read again.
+    resets = (np.abs(after) < np.maximum(2 * usual, 0.1 * before)) & (after < before / 2)
+    resets &= (before > 3 * usual) & np.append(values[2:] < before[:-1] / 1.5, True)
+    grows = -steps[(steps < 0) & ~resets].sum() < 0.1 * steps[rising].sum()
+    if resets.any() and grows and rising.sum() >= 4 * resets.sum() and resets.argmax() > 2:
+        row = int(resets.argmax())
+        table.warn(
+            f"{table.place(row + 1, column, rows)}: the value falls from {before[row]:.10g} to "
+            f"{after[row]:.10g}, though it otherwise only grows. If a meter was reset there, add "
+            "its last count to the later values, or give the differences with totals = true. "
+            "Otherwise the reset passes for a change in the system."
+        )
+
+
 def of_replicates(table: Table, rows: Ints, times: Floats, time: Sequence[str | int]) -> None:
     """Rows of one time are replicates. Warns if a column of words tells them apart."""
     repeats = np.flatnonzero(times[1:] == times[:-1])
@@ -78,7 +102,8 @@ def of_replicates(table: Table, rows: Ints, times: Floats, time: Sequence[str | 
         if number - 1 in map(table.index, time) or table.cells(number).type != "string":
             continue
         first, second = (table.strings(number, side).to_pylist() for side in pairs)
-        if all(kind(cell) is Kind.DATE and ":" in cell for cell in first) and first != second:
+        clocks = all(kind(cell) is Kind.DATE and ":" in cell for cell in first)
+        if clocks and first != second and ":" not in table.strings(time[-1], rows[:1])[0].as_py():
             table.warn(
                 f"{table.label}: rows of one time are used as replicates, but differ in {name!r}. "
                 f'If that is their time of day, write time = ["{table.name(time[0])}", "{name}"].'

@@ -79,7 +79,3 @@ class Layout(Settings):
         if self.decimal is not None and self.decimal == self.thousands:
             raise ValueError("`decimal` and `thousands` are the same mark. Change one of them.")
         return self
-
-
-# Programs write no thousands marks, and their files have no settings to say so.
-PROGRAM_OUTPUT = Layout(thousands="")

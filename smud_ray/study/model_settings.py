@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from smud_ray.study.clock import as_moment
+from smud_ray.study.observation_settings import OutputFormat
 from smud_ray.study.settings import Settings
 
 OUTPUT_CSV = "output.csv"
@@ -42,6 +43,7 @@ class ModelSettings(Settings):
     output: str | tuple[str, ...] = OUTPUT_CSV
     output_clock: Literal["model", "run"] = "model"
 
+    output_format: OutputFormat | None = None
     restart: bool = True
 
     ensemble: str | None = None
@@ -122,6 +124,8 @@ class ModelSettings(Settings):
             stray = sorted(keys & self.model_dump(exclude_defaults=True).keys())
             if kind != self.kind and stray:
                 raise ValueError(f"`{stray[0]}` goes with `{kind}`, not `{self.kind}`. Remove it.")
+        if self.output_format and self.kind == "python":
+            raise ValueError("`output_format` goes with `command` or `ensemble`. Remove it.")
         if self.ensemble and not self.restart:
             raise ValueError("`restart` goes with `python` or `command`. Remove it.")
         if self.restart_files and not self.restart:

@@ -1,11 +1,10 @@
-"""The `[observations]` and `[forcing]` tables."""
+"""The `[observations]` table, and the keys that it shares with the tables of other files."""
 
 import math
 import os
-import re
 import sys
 from collections.abc import Mapping
-from datetime import date, datetime, time
+from datetime import date, datetime
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self
@@ -45,7 +44,7 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
 
 
-def _column(value: Any) -> str | int:
+def as_column(value: Any) -> str | int:
     if isinstance(value, str) and value.strip():
         return value
     if isinstance(value, Integral) and _is_number(value) and int(value) > 0:
@@ -55,10 +54,10 @@ def _column(value: Any) -> str | int:
 
 def _columns(value: Any) -> str | int | tuple[str | int, ...]:
     if not _is_list(value):
-        return _column(value)
+        return as_column(value)
     if not len(value):
         raise ValueError("the list is empty. Name at least one column.")
-    return tuple(map(_column, value))
+    return tuple(map(as_column, value))
 
 
 def _noise(value: Any) -> float | str | RelativeNoise:
@@ -131,30 +130,69 @@ def _choices(value: Any) -> Any:
     return tuple(map(choice, value)) if _is_list(value) else choice(value)
 
 
+def _singular(unit: Any) -> Any:
+    return unit.lower().removesuffix("s") or unit if isinstance(unit, str) else unit
+
+
 Noise = float | str | RelativeNoise
 _Choice = str | bool | int | float
 _Columns = Annotated[str | int | tuple[str | int, ...], BeforeValidator(_columns)]
 _Moment = float | datetime | date
 
 
-class SeriesSettings(Layout):
-    """Where series are, and how their times and columns are read."""
+class TableSettings(Layout):
+    """Which rows of a table are used, and how their times are written."""
 
-    file: Any = None
     time: _Columns = "time"
     where: dict[str, Annotated[_Choice | tuple[_Choice, ...], BeforeValidator(_choices)]] = {}  # noqa: RUF012
-    columns: dict[str, _Columns] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     date_format: str | None = None
     timezone: str | None = None
-    name_column: _Columns | None = None
-    value_column: Annotated[str | int, BeforeValidator(_column)] | None = None
-    wide: bool = False
-    revised: Literal["stop", "keep"] = "stop"
+    typical_year: int | None = None
 
     @property
     def time_columns(self) -> tuple[str | int, ...]:
         return self.time if isinstance(self.time, tuple) else (self.time,)
+
+    @field_validator("date_format")
+    @classmethod
+    def _check_date_format(cls, pattern: str | None) -> str | None:
+        if pattern is not None and "%" not in pattern and pattern not in NAMED_FORMATS:
+            raise ValueError(
+                f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(NAMED_FORMATS)}.'
+            )
+        return pattern
+
+    @field_validator("timezone")
+    @classmethod
+    def _check_timezone(cls, name: str | None) -> str | None:
+        if name is not None:
+            zone_named(name)
+        return name
+
+    @field_validator("typical_year")
+    @classmethod
+    def _check_typical_year(cls, year: int | None) -> int | None:
+        if year is not None and not 1000 <= year <= 9998:
+            raise ValueError("give the year that its rows are to have, such as 2021.")
+        return year
+
+
+class OutputFormat(TableSettings):
+    """`[model.output_format]`: how a program's output or a stored run is written."""
+
+    time_unit: Annotated[TimeUnit, BeforeValidator(_singular)] | None = None
+
+
+class SeriesSettings(TableSettings):
+    """Where series are, and which columns hold them."""
+
+    file: Any = None
+    columns: dict[str, _Columns] | None = None
+    name_column: _Columns | None = None
+    value_column: Annotated[str | int, BeforeValidator(as_column)] | None = None
+    wide: bool = False
+    revised: Literal["stop", "keep"] = "stop"
 
     @property
     def name_columns(self) -> tuple[str | int, ...]:
@@ -180,22 +218,6 @@ class SeriesSettings(Layout):
             raise ValueError('it is empty. Write { output = "column" }, or leave the key out.')
         return columns
 
-    @field_validator("date_format")
-    @classmethod
-    def _check_date_format(cls, pattern: str | None) -> str | None:
-        if pattern is not None and "%" not in pattern and pattern not in NAMED_FORMATS:
-            raise ValueError(
-                f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(NAMED_FORMATS)}.'
-            )
-        return pattern
-
-    @field_validator("timezone")
-    @classmethod
-    def _check_timezone(cls, name: str | None) -> str | None:
-        if name is not None:
-            zone_named(name)
-        return name
-
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         if self.wide and (self.value_column or self.time != "time"):
@@ -213,7 +235,7 @@ class ObservationSettings(SeriesSettings):
 
     start: _Moment | None = None
     end: _Moment | None = None
-    time_unit: TimeUnit = "day"
+    time_unit: Annotated[TimeUnit, BeforeValidator(_singular)] = "day"
     window: Annotated[float | tuple[_Moment, ...] | None, BeforeValidator(_window)] = None
     sigma: Annotated[Noise | dict[str, Noise], BeforeValidator(_sigma)] = "estimate"
     noise: Annotated[str | dict[str, str], BeforeValidator(_noise_kind)] = "auto"
@@ -227,11 +249,6 @@ class ObservationSettings(SeriesSettings):
     @classmethod
     def _read_moment(cls, value: Any) -> Any:
         return None if value is None else as_moment(value)
-
-    @field_validator("time_unit", mode="before")
-    @classmethod
-    def _make_singular(cls, unit: Any) -> Any:
-        return unit.lower().removesuffix("s") or unit if isinstance(unit, str) else unit
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -251,53 +268,3 @@ class ObservationSettings(SeriesSettings):
         if any(a >= b for a, b in pairwise([0.0, *map(clock.to_model, edges)])):
             raise ValueError("the times in `window` must increase, and come after `start`.")
         return self
-
-
-class ForcingSettings(SeriesSettings):
-    """Series that drive the model. `columns` gives each its name."""
-
-    @model_validator(mode="after")
-    def _check_names(self) -> Self:
-        if self.columns is None:
-            raise ValueError('name the series, as in columns = { rain = "Rain [mm]" }.')
-        for name, column in self.columns.items():
-            if name == "time" or re.search(r'[,"\r\n]|^$', name):
-                raise ValueError(f"a series cannot be called {name!r}. Choose another name.")
-            if isinstance(column, tuple):
-                raise ValueError(f"{name!r} has a list of columns. Give each a name of its own.")
-        return self
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(self.columns or ())
-
-    def completed(self, observations: ObservationSettings) -> dict[str, Any]:
-        """Its keys, and those that it takes from the observations unless it has its own.
-
-        They are the time zone and `revised` and, if the two share a file, how that is written.
-        The `file` is then None.
-        """
-        keys, own, theirs = {"timezone", "revised"}, _given(self), _given(observations)
-        named = isinstance(self.file, str) and isinstance(observations.file, str)
-        if (
-            self.file is None
-            or self.file is observations.file
-            or (named and self.file == observations.file)
-        ):
-            keys |= {*Layout.model_fields, "date_order", "date_format", "where"}
-            keys |= set() if self.wide else {"time"}
-            own.pop("file", None)
-        return {key: theirs[key] for key in keys & theirs.keys()} | own
-
-    def on_the_clock_of(self, observations: ObservationSettings) -> ObservationSettings:
-        """The settings by which the reader of observations reads the forcing."""
-        theirs = _given(observations)
-        shared = {key: theirs[key] for key in {"file", "start", "time_unit"} & theirs.keys()}
-        if self.timezone != observations.timezone and isinstance(start := observations.start, date):
-            moment = start if isinstance(start, datetime) else datetime.combine(start, time())
-            shared["start"] = moment.replace(tzinfo=moment.tzinfo or Clock.of(observations).zone)
-        return ObservationSettings(**shared | _given(self))
-
-
-def _given(settings: Settings) -> dict[str, Any]:
-    return {key: getattr(settings, key) for key in settings.model_fields_set}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import InputError, suggest
-from smud_ray.study import doubts, noise_checks
+from smud_ray.study import doubts, flags, noise_checks
 from smud_ray.study.channels import Outputs, channels_of, match_channels
 from smud_ray.study.clock import Clock, merge_rounded
 from smud_ray.study.limits import Limits
@@ -23,8 +24,8 @@ from smud_ray.study.observation_settings import (
     RelativeNoise,
 )
 from smud_ray.study.packets import Channel, Readings, output_names
-from smud_ray.study.selection import Labels, select, turned
-from smud_ray.study.tables import Table, read_table
+from smud_ray.study.selection import Labels, holding, select, turned
+from smud_ray.study.tables import Table, read_table, restarts
 from smud_ray.study.tables.numbers import matching, read_censored, without_gaps
 from smud_ray.study.tables.times import read_times
 
@@ -63,19 +64,27 @@ class Rows:
     def __init__(
         self, table: Table, settings: ObservationSettings, growing: bool, forcing: bool = False
     ) -> None:
-        """The rows of `forcing` begin with the last at or before `start`."""
+        """Of `forcing`, all rows are kept, for `own_rows` to choose from."""
         waiting = growing and not len(table)
         if not waiting and not len(table):
             raise InputError(f"{table.label} has no rows of data. Check that it is the right file.")
         chosen = None if waiting else select(table, settings.where, growing)
         if settings.wide and not waiting:
             table, chosen = turned(table, chosen, settings), None
+        # A row that a flag drops still ends its total, as a blank one does.
+        flagged = np.zeros(len(table), dtype=bool)
+        if chosen is not None and settings.totals and all(map(table.has, settings.time_columns)):
+            holds = holding(table, settings.where, growing)
+            flagged = flags.only_flagged(table, holds, settings.time_columns)
+            chosen = np.union1d(chosen, np.flatnonzero(flagged))
         self._table, self._settings, self._growing = table, settings, growing
-        self._forcing, self._observed = forcing, dict[tuple[Channel, ...], Observations]()
+        self._observed: dict[tuple[Channel, ...], Observations] = {}
         times = np.zeros(0) if waiting else read_times(table, chosen, settings)
         rows, clock = np.arange(len(table)) if chosen is None else chosen, Clock.of(settings)
         self._timeless = rows[np.isnan(times)]
         if not (times[1:] >= times[:-1]).all():
+            if advice := restarts.advice(table, chosen, settings.time_columns[-1], times):
+                table.warn(advice)
             # Newest first, replicates come in the same order as oldest first.
             order = np.arange(len(times))[:: -1 if (times[1:] <= times[:-1]).all() else 1]
             order = order[np.argsort(times[order], kind="stable")][
@@ -84,19 +93,28 @@ class Rows:
             rows, times = rows[order], times[order]
         elif len(self._timeless):
             rows, times = rows[:0], times[:0]
-        times = times if clock.dated else merge_rounded(times)
+        times = times if clock.dated or forcing else merge_rounded(times)
         first, last = np.searchsorted(times, [0, clock.last], side="right")
         self._before = float(times[first - 1]) if first else None
         earlier = int(np.searchsorted(times, self._before)) if self._before is not None else 0
         if forcing or (settings.include_start and self._before == 0):
-            first = earlier
+            first = 0 if forcing else earlier
         self._at_start = rows[earlier:first] if self._before == 0 else rows[:0]
         self._rows, self._times = rows[first:last], times[first:last]
         self._left_out = len(rows) - len(self._rows)
         self._after_end = rows[last:]
         self.ended = bool(last < len(times))
         self.times: Floats = self._times[np.diff(self._times, prepend=-np.inf) > 0]
-        self.share_times = len(self.times) < len(self._times)
+        self._flagged = 0
+        if flagged.any():
+            kept, self._timeless = ~flagged[self._rows], self._timeless[~flagged[self._timeless]]
+            self._rows, self._times = self._rows[kept], self._times[kept]
+            self._flagged = int(np.count_nonzero(~kept))
+        self.share_times = bool((self._times[1:] == self._times[:-1]).any())
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._table.warnings)
 
     def channels(self, outputs: Outputs | None) -> tuple[Channel, ...]:
         """Those that the study names, or else the columns that are named as the outputs."""
@@ -125,6 +143,36 @@ class Rows:
                 filled += matching(text, r"\W*\d.*")
         return np.unique(self._times[:_ROWS_TRIED][filled == filled.max()])
 
+    def unused(self, channels: tuple[Channel, ...], outputs: Outputs | None) -> list[str]:
+        """The columns or series that are named as outputs, and hold readings, but are not read.
+
+        If the model's outputs are not known, any that the first rows lack may be one.
+        """
+        names, found = self._table.names if self._labels is None else self._labels.names, []
+        if outputs is None:
+            first = self._rows[self._times == self._times[:1]]
+            others = set(names[:_COLUMNS_TRIED]) - {channel.column for channel in channels}
+            late = (n for n in others if not self._count_readings((Channel(n, None, n),), first))
+            outputs = dict.fromkeys(late)
+        for output in outputs.keys() - {channel.output for channel in channels}:
+            with suppress(InputError):
+                new = match_channels({output: outputs[output]}, names, self._table.label)
+                found += [each.column for each in new if self._count_readings((each,), self._rows)]
+        return sorted(found)
+
+    def own_rows(self, channel: Channel) -> tuple[Readings, Ints]:
+        """A series of forcing from its last value at or before `start` on, and its table rows."""
+        table, column = self._table, self._column_of(channel)
+        own = self._holding(channel)[self._rows]
+        earlier = np.flatnonzero(own & (self._times <= 0))
+        if len(earlier):
+            text = without_gaps(table.strings(column, self._rows[earlier]), table)
+            filled = earlier[np.asarray(text.is_valid())]
+            own &= self._times >= self._times[(filled if len(filled) else earlier)[-1]]
+        readings = self._series(channel, 0, 0, "estimate", own)
+        self._review_flags((channel,), self._rows[own][~np.isnan(readings.value)])
+        return readings, self._rows[own]
+
     def has_readings_after_end(self, channels: tuple[Channel, ...]) -> bool:
         return self._count_readings(channels, self._after_end) > 0
 
@@ -137,10 +185,15 @@ class Rows:
         table, outputs = self._table, output_names(channels)
         noises = _noise_by_output(self._settings, outputs)
         noise_checks.of_settings(self._settings, noises)
-        parts = [
-            self._series(channel, index, outputs.index(channel.output), noises[channel.output])
-            for index, channel in enumerate(channels)
-        ]
+        parts, read = [], np.zeros(len(self._rows), dtype=bool)
+        for index, channel in enumerate(channels):
+            own = slice(None) if self._labels is None else self._holding(channel)[self._rows]
+            name = channel.output
+            parts.append(self._series(channel, index, outputs.index(name), noises[name], own))
+            read[own] |= ~np.isnan(values := parts[-1].value)
+            if not self._settings.totals:
+                doubts.of_counter(table, self._column_of(channel), self._rows[own], values)
+        self._review_flags(channels, self._rows[read])
         if self._labels is None:  # Row by row, they are in order unless a time repeats.
             known = np.stack([~np.isnan(part.value) for part in parts], axis=1).ravel()
             used = Readings(*(_interleaved([getattr(p, f) for p in parts], known) for f in _FIELDS))
@@ -149,8 +202,12 @@ class Rows:
             used = used[~np.isnan(used.value)]
         if len(channels) > 1 and (self._labels is not None or self.share_times):
             used = used[np.lexsort((used.channel, used.time))]
-        missing = sum(map(len, parts)) - len(used)
-        if self._labels is None and self.share_times and not self._forcing:
+        missing = (
+            sum(map(len, parts))
+            - len(used)
+            + self._flagged * (len(parts) if self._labels is None else 1)
+        )
+        if self._labels is None and self.share_times:
             doubts.of_replicates(table, self._rows, self._times, self._settings.time_columns)
         self._review_start(channels)
         described = table.described | noise_checks.described(self._settings, outputs, used)
@@ -161,6 +218,21 @@ class Rows:
     def _labels(self) -> Labels | None:
         columns = () if self._settings.wide else self._settings.name_columns
         return Labels(self._table, *columns) if columns else None
+
+    def _holding(self, channel: Channel) -> Bools:
+        """The rows of the table that belong to a channel. A folder's files may each hold others."""
+        if self._labels is not None:
+            return self._labels.holding([channel.column], insist=not self._growing)
+        table, own = self._table, np.ones(len(self._table), dtype=bool)
+        cells = table.cells(self._column_of(channel))
+        for first, last in pairwise([*(first for _, first in table.files), len(table)]):
+            own[first:last] = cells[first:last].null_count < last - first
+        return own
+
+    def _review_flags(self, channels: tuple[Channel, ...], rows: Ints) -> None:
+        if not self._settings.wide:
+            used = {self._table.index(self._column_of(channel)) for channel in channels}
+            flags.review(self._table, rows, self._settings.where, used)
 
     def _review_start(self, channels: tuple[Channel, ...]) -> None:
         table, settings, rows = self._table, self._settings, self._at_start
@@ -190,12 +262,18 @@ class Rows:
                 count += int(np.isfinite(values).sum())
         return count
 
-    def _series(self, channel: Channel, index: int, output: int, noise: Noise) -> Readings:
-        table, rows, times, timeless = self._table, self._rows, self._times, self._timeless
+    def _series(
+        self, channel: Channel, index: int, output: int, noise: Noise, own: slice | Bools
+    ) -> Readings:
+        table, rows, times, timeless = (
+            self._table,
+            self._rows[own],
+            self._times[own],
+            self._timeless,
+        )
         column = self._column_of(channel)
-        if self._labels is not None:
-            own = self._labels.holding([channel.column], insist=not self._growing)
-            rows, times, timeless = rows[own[rows]], times[own[rows]], timeless[own[timeless]]
+        if self._labels is not None and len(timeless):
+            timeless = timeless[self._holding(channel)[timeless]]
         for row in timeless[~np.isnan(read_censored(table, column, timeless)[0])][:1]:
             raise InputError(
                 f"{table.place(row, self._settings.time_columns[0])}: the row has a value but no "
@@ -296,8 +374,11 @@ def open_rows(
 ) -> Rows:
     """Read the study's `file`, or else `source`, which is a DataFrame or a path."""
     if source is None:
-        file = settings.file
-        source = folder / os.path.expanduser(file) if isinstance(file, str) else file  # noqa: PTH111
+        source = settings.file
+        if isinstance(source, str | tuple):
+            names = source if isinstance(source, tuple) else (source,)
+            paths = tuple(folder / os.path.expanduser(name) for name in names)  # noqa: PTH111
+            source = paths if paths[1:] else paths[0]
     if source is None:
         raise InputError('[observations] names no `file`. Give one, as in file = "data.csv".')
     time, others = settings.time_columns, _other_columns(settings)
@@ -306,7 +387,14 @@ def open_rows(
         if settings.header is None:
             settings = settings.model_copy(update={"header": True})
     table = read_table(
-        source, settings, limits, time=time, wanted=others, wide=settings.wide, growing=growing
+        source,
+        settings,
+        limits,
+        time=time,
+        wanted=others,
+        wide=settings.wide,
+        growing=growing,
+        apart=forcing,
     )
     return Rows(table, settings, growing, forcing)
 

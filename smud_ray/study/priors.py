@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, PositiveInt, field_validator, model_validator
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from smud_ray.arrays import Bools, Floats
+from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.study.distributions import EPSILON, Truncated, frozen
 from smud_ray.study.settings import Settings
 
@@ -216,6 +216,20 @@ class Prior:
     def __len__(self) -> int:
         return len(self.names)
 
+    def __getitem__(self, chosen: Ints) -> Self:
+        """The priors of these parameters, which may repeat, each as a scalar."""
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        arrays = {key: part[chosen] for key, part in given.items() if isinstance(part, np.ndarray)}
+        names = tuple(self.names[i] for i in chosen)
+        return replace(
+            self,
+            **arrays,
+            names=names,
+            sizes=tuple((name, None) for name in names),
+            units=tuple(self.units[i] for i in chosen),
+            others={j: self.others[i] for j, i in enumerate(chosen.tolist()) if i in self.others},
+        )
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent values, (count, p)."""
         return self.from_scores(rng.standard_normal((count, len(self))))
@@ -227,7 +241,7 @@ class Prior:
     def log_density(self, values: Floats) -> Floats:
         """log π_init of each row of (k, p), up to a constant; -inf outside the bounds."""
         standard = self.to_standard(np.clip(values, self.low, self.high))
-        stretched = self.logarithmic & (self.gaussian | self._flat)
+        stretched = self.logarithmic & (self.gaussian | self.flat)
         logs = standard[..., stretched] * self.spread[stretched]
         with np.errstate(invalid="ignore"):
             density = -0.5 * (standard[..., self.gaussian] ** 2).sum(axis=-1) - logs.sum(axis=-1)
@@ -263,7 +277,8 @@ class Prior:
         return low, high, log_scale
 
     @cached_property
-    def _flat(self) -> Bools:
+    def flat(self) -> Bools:
+        """True where the prior is uniform in the standard coordinate."""
         return ~self.gaussian & ~np.isin(np.arange(len(self)), list(self.others))
 
     def to_standard(self, values: Floats) -> Floats:
@@ -279,9 +294,33 @@ class Prior:
         return np.clip(values, self.low, self.high)
 
     def from_scores(self, scores: Floats) -> Floats:
-        low, high = self.to_standard(self.low), self.to_standard(self.high)
+        values = self.from_standard(self._own_standard(scores))
+        for i, other in self.others.items():
+            least = max(self.low[i], np.finfo(float).tiny) if self.logarithmic[i] else self.low[i]
+            values[..., i] = np.clip(other.from_scores(scores[..., i]), least, self.high[i])
+        return values
+
+    def to_scores(self, values: Floats) -> Floats:
+        scores = self._own_scores(self.to_standard(np.clip(values, self.low, self.high)))
+        for i, other in self.others.items():
+            scores[..., i] = other.to_scores(values[..., i])
+        return scores
+
+    def standard_of(self, scores: Floats) -> Floats:
+        if self.others:
+            return self.to_standard(self.from_scores(scores))
+        return self._own_standard(scores)
+
+    def scores_of(self, standard: Floats) -> Floats:
+        if self.others:
+            return self.to_scores(self.from_standard(standard))
+        return self._own_scores(np.clip(standard, *self._standard_support[:2]))
+
+    def _own_standard(self, scores: Floats) -> Floats:
+        """The standard coordinates under our own four kinds of prior, and 0 under the others."""
+        low, high, _ = self._standard_support
         standard = np.array(scores, dtype=float)
-        flat, cut = self._flat, self._truncated(low, high)
+        flat, cut = self.flat, self._truncated(low, high)
         standard[..., flat] = low[flat] + (high - low)[flat] * ndtr(scores[..., flat])
         if cut.any():
             sign, below, above = _tails(low[cut], high[cut])
@@ -289,16 +328,11 @@ class Prior:
             share = np.logaddexp(below + log_ndtr(-mirrored), above + log_ndtr(mirrored))
             standard[..., cut] = sign * ndtri_exp(np.minimum(share, -1e-300))
         standard[..., list(self.others)] = 0.0
-        values = self.from_standard(standard)
-        for i, other in self.others.items():
-            least = max(self.low[i], np.finfo(float).tiny) if self.logarithmic[i] else self.low[i]
-            values[..., i] = np.clip(other.from_scores(scores[..., i]), least, self.high[i])
-        return values
+        return standard
 
-    def to_scores(self, values: Floats) -> Floats:
-        low, high = self.to_standard(self.low), self.to_standard(self.high)
-        scores = self.to_standard(np.clip(values, self.low, self.high))
-        flat, cut = self._flat, self._truncated(low, high)
+    def _own_scores(self, standard: Floats) -> Floats:
+        low, high, _ = self._standard_support
+        scores, flat, cut = standard.copy(), self.flat, self._truncated(low, high)
         share = (scores[..., flat] - low[flat]) / (high - low)[flat]
         scores[..., flat] = ndtri(np.clip(share, EPSILON, 1 - EPSILON))
         if cut.any():
@@ -307,8 +341,6 @@ class Prior:
             mass = np.maximum(1 - floor, EPSILON)  # Bounds may be closer than Φ can tell apart.
             share = (np.exp(log_ndtr(sign * scores[..., cut]) - above) - floor) / mass
             scores[..., cut] = sign * ndtri(np.clip(share, EPSILON, 1 - EPSILON))
-        for i, other in self.others.items():
-            scores[..., i] = other.to_scores(values[..., i])
         return scores
 
     def _truncated(self, low: Floats, high: Floats) -> Bools:

@@ -10,6 +10,7 @@ from smud_ray.study.packets import Channel, Readings
 
 _KEY = ["time", "channel", "value", "floor", "relative", "censored"]
 
+AMEND = "With --from the old folder, a new one keeps the windows that still hold."
 
 # A step this many times the usual one has a row missing: it is nearer to two steps than to one.
 LONG_STEP = 1.5
@@ -38,11 +39,11 @@ def review(
         if settings.revised == "stop":
             raise InputError(
                 f"{change} Estimates are never rewritten. Restore the row, or choose a new --out "
-                "to start again on the corrected data. To go on with the first value, write "
+                f"for the corrected data. {AMEND} To go on with the first value, write "
                 'revised = "keep" under [observations].'
             )
         warnings.append(
-            f"{change} The run keeps the first value. To use the new, choose a new --out."
+            f"{change} The run keeps the first value. To use the new, choose a new --out. {AMEND}"
         )
         changed = set(zip(lost["time"], lost["channel"], strict=True))
         extra = extra[
@@ -51,7 +52,8 @@ def review(
     if len(extra):
         warnings.append(
             f"{file}: {len(extra)} late reading(s), from {when(extra.time[0], clock)} on, came "
-            "after their windows were closed, and are not used. To use them, choose a new --out."
+            "after their windows were closed, and are not used. To use them, choose a new --out. "
+            f"{AMEND}"
         )
     return warnings
 

@@ -15,6 +15,7 @@ from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.tables import Table, wide
 from smud_ray.study.tables.dates import distinct
 from smud_ray.study.tables.names import fold
+from smud_ray.study.tables.stored import Absent
 
 
 class Labels:
@@ -46,7 +47,7 @@ class Labels:
         for choice in choices:
             found = self._find(choice)
             if insist and not found:
-                raise InputError(
+                raise Absent(
                     f"{self._table.label}: no row has {choice!r} in column "
                     f"{self._place}. {suggest(str(choice), self.names[:5000])}"
                     + self._table.encoding_hint()
@@ -82,14 +83,17 @@ def _number(text: str) -> Decimal | None:
     return None
 
 
+def holding(table: Table, where: Mapping[str, Any], growing: bool) -> dict[str, Bools]:
+    """The rows that each key of `where` keeps."""
+    listed = {key: each if isinstance(each, tuple) else (each,) for key, each in where.items()}
+    return {key: Labels(table, key).holding(listed[key], insist=not growing) for key in listed}
+
+
 def select(table: Table, where: Mapping[str, Any], growing: bool) -> Ints | None:
     """The rows for which all of `where` holds, or None for all rows."""
     if not where:
         return None
-    kept = np.ones(len(table), dtype=bool)
-    for column, choice in where.items():
-        choices = choice if isinstance(choice, tuple) else (choice,)
-        kept &= Labels(table, column).holding(choices, insist=not growing)
+    kept = np.logical_and.reduce(list(holding(table, where, growing).values()))
     table.described["where"] = f"keeps {kept.sum():,} of {len(table):,} rows"
     return np.flatnonzero(kept)
 

@@ -10,16 +10,18 @@ from pydantic import ValidationError
 
 from smud_ray.errors import InputError, suggest
 from smud_ray.inference.methods import DEFAULT, METHODS
+from smud_ray.study.alert_settings import AlertSettings
+from smud_ray.study.forcing_settings import ForcingSettings
 from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import ModelSettings
-from smud_ray.study.observation_settings import ForcingSettings, ObservationSettings
+from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.priors import Parameter
 from smud_ray.study.settings import Settings
 from smud_ray.study.study_file import explain, locate, read_study_file, refuse_escaped_paths
 
 S = TypeVar("S", bound=Settings)
 
-_TABLES = ("model", "parameters", "observations", "method", "limits", "forcing")
+_TABLES = ("model", "parameters", "observations", "method", "limits", "forcing", "alerts")
 
 
 class Study:
@@ -41,10 +43,11 @@ class Study:
         limits: Mapping[str, Any] | None = None,
         *,
         forcing: Mapping[str, Any] | None = None,
+        alerts: Mapping[str, Any] | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         given = ({"python": model} if callable(model) else model, parameters, observations)
-        tables = dict(zip(_TABLES, (*given, method, limits, forcing), strict=True))
+        tables = dict(zip(_TABLES, (*given, method, limits, forcing, alerts), strict=True))
         self._read({key: table for key, table in tables.items() if table is not None}, Path(folder))
 
     @classmethod
@@ -100,6 +103,9 @@ class Study:
             own = self._validate(ForcingSettings, tables["forcing"], "forcing")
             whole = own.completed(self._observations)
             self._forcing = self._validate(ForcingSettings, whole, "forcing")
+        self._alerts: AlertSettings | None = None
+        if "alerts" in tables:
+            self._alerts = self._validate(AlertSettings, tables["alerts"], "alerts")
         name = tables.get("method", {}).get("name", DEFAULT)
         if not isinstance(name, str) or name not in METHODS:
             raise self._error(["method", "name"], f"unknown method. {suggest(str(name), METHODS)}")
@@ -154,6 +160,13 @@ class Study:
                 f"{asked} needs new model runs, and a stored ensemble has none to give. "
                 "Remove it: only the controls that reweight or lower q apply.",
             )
+
+    @property
+    def _data_files(self) -> dict[str, str]:
+        """Each path of observations or forcing as it was given, and the table that names it."""
+        file, forcing = self._observations.file, self._forcing.files if self._forcing else ()
+        own = {file: "observations"} if isinstance(file, str) else {}
+        return own | {each: "forcing" for each in forcing if each not in own}
 
     def _place(self, *keys: str) -> str:
         return locate(self._path, self._text, keys)

@@ -79,7 +79,7 @@ def _syntax_error(path: Path, text: str, message: str) -> str:
 
 def refuse_escaped_paths(tables: dict[str, Any], path: Path, text: str) -> None:
     r"""Catch "data\new.csv", which is valid TOML for a name with a line break in it."""
-    for table in ("model", "observations", "forcing"):
+    for table in ("model", "observations", "forcing", "alerts"):
         for key in ("python", "command", "ensemble", "outputs", "output", "file"):
             value = tables[table].get(key) if isinstance(tables.get(table), dict) else None
             value = value[0] if isinstance(value, list) and value else value

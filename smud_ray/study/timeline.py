@@ -13,7 +13,7 @@ class Forcing:
     """Series that drive the model.
 
     Attributes:
-        time: (T,) increasing model times.
+        time: (T,) model times that never fall. A step has two rows: before it, and after.
         values: (T, c) for the c `names`. NaN marks a gap, and never reaches a model.
     """
 
@@ -36,11 +36,12 @@ class Forcing:
         return type(self)(self.names, time, values)
 
     def reaching(self, time: float) -> int:
-        """How many rows there are up to the first at or after this time."""
-        return int(self.time.searchsorted(time)) + 1
+        """How many rows there are up to the first time at or after this one."""
+        row = int(self.time.searchsorted(time))
+        return int(self.time.searchsorted(self.time[row], "right")) if row < len(self) else row
 
     def between(self, t0: float, t1: float) -> Self:
-        """From the last row at or before `t0` to the first at or after `t1`.
+        """From the last row at or before `t0` to the first time at or after `t1`.
 
         >>> Forcing(("rain",), np.arange(5.0), np.zeros((5, 1))).between(1.5, 3).time
         array([1., 2., 3.])

@@ -6,11 +6,11 @@ import io
 import json
 import os
 import tarfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path, PurePosixPath
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 from smud_ray.errors import InputError
 from smud_ray.store.files import Files
@@ -28,7 +28,7 @@ class Order:
     """What the head is to do. Paths are given as their `shipped_name`.
 
     Attributes:
-        sources: The data that were sent, by the study's table. Any others are files on the head.
+        sources: The data that were sent, by their paths in the study. Any others are on the head.
         out: An object store, or None for the head's disk.
         windows, last: How many windows the laptop has, and the `fingerprint` of the last one.
     """
@@ -49,7 +49,7 @@ class Order:
 
 @dataclass(frozen=True)
 class Cargo:
-    """`sources` are this machine's data, by the study's table. Followed ones need not exist yet."""
+    """`sources` are the data here, by their paths in the study. Followed ones may not exist."""
 
     study: Path
     sources: dict[str, Path]
@@ -59,15 +59,15 @@ class Cargo:
 
     @classmethod
     def of(cls, study: Study, *, follow: bool) -> Self:
-        belongings, given = Belongings.of(study._model, study._folder), data_files(study)
+        belongings, given = Belongings.of(study._model, study._folder), study._data_files
         assert study._path
-        if "observations" not in given:
+        if "observations" not in given.values():
             raise study._error(["observations"], "it names no `file`. Give one.")
         path, sources = belongings.folder / study._path.name, {}
-        for table, file in given.items():
-            source = Path(os.path.normpath(belongings.folder / Path(file).expanduser()))
+        for file, table in given.items():
+            source = source_of(study, file)
             if source.exists() or not Path(file).expanduser().anchor:
-                sources[table] = source
+                sources[file] = source
                 if not source.exists() and not follow:
                     raise study._error([table, "file"], f"{source} does not exist. Check the path.")
         named = (*belongings.patterns, *(glob.escape(str(p)) for p in (path, *sources.values())))
@@ -102,10 +102,23 @@ class Cargo:
                 _add(archive, f"{RUN}/{name}", run.read(name))
 
 
-def data_files(study: Study) -> dict[str, str]:
-    """Each `file` of data as the study gives it, by its table."""
-    tables = {"observations": study._observations, "forcing": study._forcing}
-    return {name: t.file for name, t in tables.items() if t and isinstance(t.file, str)}
+def source_of(study: Study, file: str) -> Path:
+    return Path(os.path.normpath(study._folder.resolve() / Path(file).expanduser()))
+
+
+def renamed(table: Mapping[str, Any], rename: Callable[[str], str]) -> dict[str, Any]:
+    """The keys of `[observations]` or `[forcing]`, with another path for each file."""
+    new, file = dict(table), table.get("file")
+    if isinstance(file, str):
+        new["file"] = rename(file)
+    elif isinstance(file, list | tuple):
+        new["file"] = type(file)(map(rename, file))
+    if columns := table.get("columns"):
+        new["columns"] = {
+            name: renamed(own, rename) if isinstance(own, dict) else own
+            for name, own in columns.items()
+        }
+    return new
 
 
 def shipped_name(path: Path) -> str:

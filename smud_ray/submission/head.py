@@ -14,9 +14,10 @@ from smud_ray.errors import InputError, RunError
 from smud_ray.runtime import jobs, letters
 from smud_ray.store.files import DiskFiles
 from smud_ray.study.study import Study
-from smud_ray.submission.cargo import RUN, STUDY, Order, data_files, unpack
+from smud_ray.submission.cargo import RUN, STUDY, Order, renamed, unpack
+from smud_ray.submission.download import HEAD_FOLDER
 from smud_ray.submission.feed import fed
-from smud_ray.submission.mirror import HEAD_FOLDER, record_print
+from smud_ray.submission.mirror import record_print
 
 _log = logging.getLogger("smud_ray")
 
@@ -33,7 +34,7 @@ def submitted(run: str) -> Iterator[tuple[Assimilation, bool]]:
         try:
             order = settle(run, place)
             jobs.expose(run, place / RUN)
-            sources = {table: place / STUDY / name for table, name in order.sources.items()}
+            sources = {file: place / STUDY / name for file, name in order.sources.items()}
             if order.follow:
                 feeding.enter_context(fed(run, place / STUDY, [*sources.values()], place / "feed"))
         except OSError as error:
@@ -44,13 +45,24 @@ def submitted(run: str) -> Iterator[tuple[Assimilation, bool]]:
         if order.version != (here := version("smud-ray")):
             _log.warning("The cluster has smud-ray %s, and the laptop %s.", here, order.version)
         study = Study.load(place / STUDY / order.study)
-        for table, file in data_files(study).items():
-            # A relative path leads to the copy by itself, unless it is in Windows's form.
-            if table in sources and os.path.normpath(study._folder / file) != str(sources[table]):
-                moved = getattr(study, f"_{table}").model_copy(update={"file": str(sources[table])})
-                setattr(study, f"_{table}", moved)
+        _point_at(sources, study)
         with Assimilation(study, order.out or place / RUN, order.seed, None) as assimilation:
             yield assimilation, order.follow
+
+
+def _point_at(copies: dict[str, Path], study: Study) -> None:
+    """Make the study read the `copies` of its data."""
+
+    def here(file: str) -> str:
+        # A relative path leads to the copy by itself, unless it is in Windows's form.
+        if file not in copies or os.path.normpath(study._folder / file) == str(copies[file]):
+            return file
+        return str(copies[file])
+
+    for table in ("_observations", "_forcing"):
+        if settings := getattr(study, table):
+            given = {key: getattr(settings, key) for key in settings.model_fields_set}
+            setattr(study, table, settings.model_copy(update=renamed(given, here)))
 
 
 def settle(run: str, place: Path) -> Order:

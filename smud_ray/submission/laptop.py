@@ -18,12 +18,14 @@ from smud_ray.report.live import LiveReport
 from smud_ray.runtime.jobs import FORGOTTEN, Cluster, Job
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files, MemoryFiles, files_at
+from smud_ray.store.outbox import has_pending
 from smud_ray.store.writer import require_run_or_nothing
 from smud_ray.study.study import Study
 from smud_ray.submission.cargo import RUN, STUDY, Cargo, Order, fingerprint, shipped_name
+from smud_ray.submission.download import HEAD_FOLDER, Downloads
 from smud_ray.submission.feed import Feeder
 from smud_ray.submission.link import Link
-from smud_ray.submission.mirror import HEAD_FOLDER, Mirror, record_print
+from smud_ray.submission.mirror import Mirror, record_print
 
 _POLL_SECONDS, _LONGEST_POLL_SECONDS = 1.0, 10.0
 _NOT_FOUND = 127  # the shell's exit status
@@ -96,7 +98,7 @@ class _Submission:
             self._look(job)
             if job.status != "SUCCEEDED":
                 self.say(f"The last job, {job.name}, {_fate(job)}. Starting another.")
-            elif same and self.in_step:
+            elif same and self.in_step and not (self.study._alerts and has_pending(self.files)):
                 return None
             return self._send()
         self.say(f"The job {job.name} is still running.")
@@ -122,7 +124,7 @@ class _Submission:
         order = Order(
             version=version("smud-ray"),
             study=shipped_name(self.cargo.study),
-            sources={table: shipped_name(path) for table, path in self.cargo.sources.items()},
+            sources={file: shipped_name(path) for file, path in self.cargo.sources.items()},
             seed=self.request.seed,
             out=None if self.mirror else self.request.out,
             follow=self.request.follow,
@@ -190,7 +192,7 @@ class _Submission:
             now = self.cluster.now(job)
             log = self.cluster.log(now) if now.node else ""
             if self.mirror and now.node:
-                self.in_step = self.mirror.fetch(self.cluster, now.node)
+                self.in_step = self.mirror.fetch(Downloads(self.link, now.node, self.run))
             return now, log
 
         try:

@@ -18,9 +18,9 @@ from smud_ray.runtime.jobs import Cluster, Unreachable
 T = TypeVar("T")
 
 _PAUSE_SECONDS = 1.0
-# Giving up costs an upload all that it has sent, and a watcher nothing.
-_OUTAGE_SECONDS, _UPLOAD_OUTAGE_SECONDS = 20.0, 300.0
-_QUIET_SECONDS = 10.0  # A log hears of a long upload this often.
+# Giving up costs a transfer all that it has carried, and a watcher nothing.
+_OUTAGE_SECONDS, TRANSFER_OUTAGE_SECONDS = 20.0, 300.0
+_QUIET_SECONDS = 10.0  # A log hears of a long transfer this often.
 
 
 class Link:
@@ -54,12 +54,12 @@ class Link:
 
         def put(part: int | str, data: bytes) -> None:
             request = partial(self.cluster.put, letters.package(run, kind, part), data)
-            self.patiently(request, "Nothing was started. Submit again.", _UPLOAD_OUTAGE_SECONDS)
+            self.patiently(request, "Nothing was started. Submit again.", TRANSFER_OUTAGE_SECONDS)
 
         size, count = content.seek(0, os.SEEK_END), 0
         content.seek(0)
         try:
-            with self._progress(size) as show:
+            with self.progress(size, "sending", "Sent") as show:
                 while data := content.read(letters.PART_BYTES):
                     put(count, data)
                     count += 1
@@ -72,13 +72,13 @@ class Link:
         put(letters.SEAL, b"%d" % count)
 
     @contextmanager
-    def _progress(self, size: int) -> Iterator[Callable[[int], None]]:
+    def progress(self, size: int, doing: str, done: str) -> Iterator[Callable[[int], None]]:
         """A bar in a terminal, and a line now and then anywhere else."""
         if size <= letters.PART_BYTES:
             yield lambda sent: None
         elif (terminal := console(stderr=True)).is_terminal:
             with progress.Progress(
-                progress.TextColumn("sending"),
+                progress.TextColumn(doing),
                 progress.BarColumn(),
                 progress.DownloadColumn(),
                 progress.TransferSpeedColumn(),
@@ -96,6 +96,7 @@ class Link:
                 nonlocal spoke
                 if sent == size or time.monotonic() - spoke > _QUIET_SECONDS:
                     spoke = time.monotonic()
-                    self.say(f"Sent {sent / 1e6:,.1f} of {size / 1e6:,.1f} MB ({sent / size:.0%}).")
+                    share = f"{sent / 1e6:,.1f} of {size / 1e6:,.1f} MB ({sent / size:.0%})"
+                    self.say(f"{done} {share}.")
 
             yield line

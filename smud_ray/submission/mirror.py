@@ -3,26 +3,20 @@
 import json
 import re
 import uuid
-from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
-from typing import TYPE_CHECKING
 
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files
 from smud_ray.store.manifest import relative_path
+from smud_ray.store.outbox import OUTBOX
 from smud_ray.store.reader import CHECKPOINTS, MANIFEST, WINDOWS, numbered
+from smud_ray.store.writer import thin_checkpoints
 from smud_ray.study.study import Study
-from smud_ray.submission.cargo import data_files, fingerprint
+from smud_ray.submission.cargo import STUDY, fingerprint, renamed, shipped_name, source_of
+from smud_ray.submission.download import Downloads
 
-if TYPE_CHECKING:
-    from smud_ray.runtime.jobs import Cluster
-
-HEAD_FOLDER = "smud-runs"
 _IDENTITY = ".submitted"
 _NUMBERED = re.compile(r"(\w+)/(\d+)\.\w+")
-
-Read = Callable[[str], Iterable[bytes]]
 
 
 class Mirror:
@@ -33,70 +27,82 @@ class Mirror:
         try:
             self.run = fingerprint(files.read(_IDENTITY))
         except FileNotFoundError:
-            self._write(_IDENTITY, [identity := uuid.uuid4().hex.encode()])
+            self._write(_IDENTITY, identity := uuid.uuid4().hex.encode())
             self.run = fingerprint(identity)
 
     def to_continue(self) -> list[str]:
         """The files from which a head that has never seen this run can go on."""
         if not (windows := reader.count_windows(self.files)):
             return []
-        tables = [f"{kind}/{name}" for kind in (WINDOWS, "data") for name in self.files.names(kind)]
-        return [MANIFEST, reader.checkpoint_name(self.files, windows), *tables]
+        kinds = WINDOWS, "data", "forcing", "blanks"
+        tables = [f"{kind}/{name}" for kind in kinds for name in self.files.names(kind)]
+        outbox = [name for name in self.files.names() if name == OUTBOX]
+        return [MANIFEST, *outbox, reader.checkpoint_name(self.files, windows), *tables]
 
-    def fetch(self, cluster: "Cluster", node: str) -> bool:
+    def fetch(self, head: Downloads) -> bool:
         """Bring the head's new windows here. False if its run does not continue this one."""
-        read, have = partial(cluster.read, node, self.run), reader.count_windows(self.files)
-        there = len(cluster.names(node, self.run, f"{WINDOWS}/[0-9]*.json"))
+        have = reader.count_windows(self.files)
+        there = len(head.names(f"{WINDOWS}/[0-9]*.json"))
         if have:
             last = numbered(WINDOWS, have, "json")
-            if there < have or b"".join(read(last)) != self.files.read(last):
+            if there < have or head.read(last) != self.files.read(last):
                 return False
-        if not there and not cluster.names(node, self.run, MANIFEST):
+        if not there and not head.names(MANIFEST):
             return True
-        self._fetch_manifest(read)
-        checkpoints = cluster.names(node, self.run, f"{CHECKPOINTS}/*")
+        self._fetch_manifest(head)
+        if self.study._alerts and head.names(OUTBOX):
+            self._write(OUTBOX, head.read(OUTBOX))
+        checkpoints = head.names(f"{CHECKPOINTS}/*")
         checkpoint = reader.checkpoint_among(checkpoints, there)
         if there and not (self.files.root / checkpoint).is_file():
-            self._write(checkpoint, read(checkpoint))  # First, since the head soon removes it.
+            self._copy(head, checkpoint)  # First, since the head soon removes it.
         if there > have:
             # After weeks, a listing of all windows' files would be far larger than the new ones.
             pattern = f"*/{there:06d}.*" if there == have + 1 else "*/[0-9]*"
-            self._fetch_windows(read, cluster.names(node, self.run, pattern), have, there)
+            self._fetch_windows(head, head.names(pattern), have, there)
         return True
 
-    def _fetch_manifest(self, read: Read) -> None:
+    def _fetch_manifest(self, head: Downloads) -> None:
         """Its study is the one on this machine, so that `smud forecast` works here."""
-        manifest = json.loads(b"".join(read(MANIFEST)))
+        manifest = json.loads(head.read(MANIFEST))
         manifest["folder"] = str(self.study._folder)
         manifest["relative_folder"] = relative_path(self.study._folder, self.files.root)
-        for table, file in data_files(self.study).items():
-            if table in manifest["study"]:
-                manifest["study"][table]["file"] = file
+        for table in manifest["study"].keys() & {"observations", "forcing"}:
+            manifest["study"][table] = renamed(manifest["study"][table], self._original)
         content = json.dumps(manifest, indent=1).encode()
         with suppress(FileNotFoundError):
             if self.files.read(MANIFEST) == content:
                 return
-        self._write(MANIFEST, [content])
+        self._write(MANIFEST, content)
 
-    def _fetch_windows(self, read: Read, names: list[str], have: int, there: int) -> None:
+    def _original(self, copy: str) -> str:
+        """The study's own path for a file that the head has read."""
+        for file in self.study._data_files:
+            if copy.endswith(f"/{STUDY}/{shipped_name(source_of(self.study, file))}"):
+                return file
+        return copy
+
+    def _fetch_windows(self, head: Downloads, names: list[str], have: int, there: int) -> None:
         records = {}
         for found in filter(None, map(_NUMBERED.fullmatch, names)):
             if found[1] != CHECKPOINTS and have < int(found[2]) <= there:
                 if found[1] == WINDOWS:
-                    records[found[0]] = list(read(found[0]))
+                    records[found[0]] = head.read(found[0])
                 else:
-                    self._write(found[0], read(found[0]))
-        self._write("study.toml", read("study.toml"))
+                    self._copy(head, found[0])
+        self._copy(head, "study.toml")
         for name, content in records.items():  # Last, since they make the windows count.
             self._write(name, content)
-        last = reader.checkpoint_name(self.files, there)
-        for name in self.files.names(CHECKPOINTS):
-            if f"{CHECKPOINTS}/{name}" != last:
-                self.files.remove(f"{CHECKPOINTS}/{name}")
+        last = self.files.root / reader.checkpoint_name(self.files, there)
+        thin_checkpoints(self.files, there, last.stat().st_size)
 
-    def _write(self, name: str, pieces: Iterable[bytes]) -> None:
+    def _write(self, name: str, content: bytes) -> None:
         with self.files.writing(name) as file:
-            file.writelines(pieces)
+            file.write(content)
+
+    def _copy(self, head: Downloads, name: str) -> None:
+        with self.files.writing(name) as file:
+            head.copy(name, file)
 
 
 def record_print(files: Files, window: int) -> str:

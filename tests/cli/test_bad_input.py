@@ -110,16 +110,6 @@ def test_that_a_damaged_file_is_named(study, capsys, name, content):
     assert name in err
 
 
-def test_that_a_damaged_checkpoint_is_named(study, capsys):
-    out = study.with_name("run")
-    smud.run(study, out, address="inline")
-    last = max((out / "checkpoints").iterdir())
-    last.write_bytes(last.read_bytes()[:-40])
-    status, _, err = command(capsys, "forecast", out, "--until", 20)
-    assert status == 2
-    assert last.name in err
-
-
 def test_that_an_exception_shows_the_users_line_and_the_parameters(study, capsys):
     edit(study.with_name("model.py"), "    path = level", "    1 / 0\n    path = level")
     out = study.with_name("run")

@@ -19,6 +19,13 @@ from needs import lacking, need
 ROOT = Path(__file__).resolve().parents[2]
 HOME = "/tmp/home"
 USER = "smud"
+# Variables such as OPENBLAS_CORETYPE choose a library's kernels, and so the last digits.
+_NUMERICAL = ("OPENBLAS_", "MKL_", "BLIS_", "NVPL_", "NPY_", "NUMBA_CPU_")
+
+
+def numerical_variables():
+    """What a test's own environment must take over, to compute the numbers that the test does."""
+    return {name: value for name, value in os.environ.items() if name.startswith(_NUMERICAL)}
 
 
 def wait_until(condition, what, seconds=300, pause=0.2):
@@ -66,7 +73,7 @@ class Host:
         (self.disk / "hosts").write_text(f"127.0.0.1 localhost\n{self.address} {name}\n")
         # Without this file, Ray's head asks the cloud metadata address where it runs.
         (self.home / "ray_bootstrap_config.yaml").write_text("{}")
-        self.environment = {
+        self.environment = numerical_variables() | {
             "HOME": HOME,
             "PATH": f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/sbin:/bin",
             "PYTHONPATH": str(ROOT),
@@ -149,8 +156,12 @@ class Host:
     def serve_ssh(self, public_key):
         (self.disk / "authorized_keys").write_text(public_key)
         self.run("test -f /tmp/host_key || ssh-keygen -q -t ed25519 -N '' -f /tmp/host_key")
+        # A login gets none of sshd's own environment.
+        variables = " ".join(f'"{name}={value}"' for name, value in numerical_variables().items())
+        (self.disk / "sshd_config").write_text(variables and f"SetEnv {variables}\n")
         self.run(
-            "/usr/sbin/sshd -f /dev/null -h /tmp/host_key -E /tmp/sshd.log -o StrictModes=no "
+            "/usr/sbin/sshd -f /tmp/sshd_config -h /tmp/host_key -E /tmp/sshd.log "
+            "-o StrictModes=no "
             f"-o AuthorizedKeysFile=/tmp/authorized_keys -o ListenAddress={self.address}"
         )
 

@@ -1,6 +1,6 @@
 """A relay between two ports of the loopback, as a poor link: `relay.py PORT TARGET FILE`.
 
-FILE says how it behaves just now: `refuse`, `503`, or the bytes a second that it lets up.
+FILE says how it behaves just now: `refuse`, `503`, or the bytes a second that it lets through.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ async def carry(source, sink, back=None):
             if back and now == "503":
                 back.write(BUSY)
                 return
-            await asyncio.sleep(len(data) / float(now) if back else 0)
+            await asyncio.sleep(0 if now == "503" else len(data) / float(now))
             sink.write(data)
             await sink.drain()
 

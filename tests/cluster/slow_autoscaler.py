@@ -4,69 +4,19 @@ import json
 
 import decay
 import pytest
-from cluster.heads import nodes, start_head
+from cluster.elastic import start_elastic_head
+from cluster.heads import nodes
 from cluster.hosts import HOME, Network, wait_until
 from cluster.studies import held, numbers, set_gate, write_study
 
 import smud_ray as smud
-
-HEAD = "f" * 51 + "00000"  # the id that the provider expects
-SMALL = {"object_store_memory": 100_000_000}
-# Named by its type, Ray's provider needs a file of defaults that the wheel lacks. Nodes that take
-# the dashboard's packages for missing start in half the time.
-PROVIDER = """
-from ray._private import utils
-from ray.autoscaler._private.fake_multi_node.node_provider import FakeMultiNodeProvider
-
-utils.get_dashboard_dependency_error = ImportError
-"""
-CONFIG = {
-    "cluster_name": "elastic",
-    "max_workers": 3,
-    "idle_timeout_minutes": 0.25,
-    "upscaling_speed": 4,
-    "provider": {
-        "type": "external",
-        "module": "provider.FakeMultiNodeProvider",
-        "launch_multiple": True,
-        "use_node_id_as_ip": True,
-        "disable_node_updaters": True,
-        "disable_launch_config_check": True,
-        "head_node_id": HEAD,
-    },
-    "head_node_type": "ray.head.default",
-    "available_node_types": {
-        "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
-        "plain": {"resources": {"CPU": 1, **SMALL}, "node_config": {}, "max_workers": 2},
-        "large": {
-            "resources": {"CPU": 2, "GPU": 1, **SMALL},
-            "node_config": {},
-            "max_workers": 1,
-        },
-    },
-    "auth": {},
-    "file_mounts": {},
-    "cluster_synced_files": [],
-    **{
-        f"{step}_commands": [] for step in ("initialization", "setup", "head_setup", "worker_setup")
-    },
-    **{f"{node}_start_ray_commands": [] for node in ("head", "worker")},
-}
 
 
 @pytest.fixture(scope="module")
 def host(tmp_path_factory):
     with Network(tmp_path_factory.mktemp("hosts")) as network:
         made = network.host("head", 10)
-        (made.home / "elastic.json").write_text(json.dumps(CONFIG))
-        (made.home / "provider.py").write_text(PROVIDER)
-        start_head(
-            made,
-            "--num-cpus=0 --autoscaling-config=elastic.json",
-            "RAY_FAKE_CLUSTER=1 RAY_enable_autoscaler_v2=1 AUTOSCALER_UPDATE_INTERVAL_S=1 "
-            f"PYTHONPATH=$PYTHONPATH:{HOME} "
-            f"RAY_CLOUD_INSTANCE_ID={HEAD} RAY_OVERRIDE_NODE_ID_FOR_TESTING={HEAD}",
-        )
+        start_elastic_head(made)
         yield made
 
 

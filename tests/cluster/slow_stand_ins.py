@@ -43,9 +43,9 @@ def test_that_rays_provider_launches_what_the_file_says(tmp_path):
         (host.home / "launch.py").write_text(LAUNCH)
         host.run("python launch.py")
     assert json.loads((host.home / "found.json").read_text()) == {
-        "cpus": {"head": 0, "spot": 16},
+        "cpus": {"head": 0, "spot": 16, "small": 4},
         "open": [[22, 22]],
-        "machines": [[None, "running"], ["spot", "terminated"]],
+        "machines": [[None, "running"], ["spot", "terminated"], ["spot", "running"]],
     }
 
 

@@ -47,6 +47,13 @@ def test_that_spot_workers_scale_from_zero():
     assert spot["node_config"]["InstanceMarketOptions"] == {"MarketType": "spot"}
 
 
+def test_that_a_worker_fits_the_quota_of_a_new_account_and_the_manual_names_that():
+    small = AWS["available_node_types"]["small"]["node_config"]
+    assert small["InstanceType"].endswith(".xlarge")  # 4 vCPUs, of 5
+    assert small["InstanceMarketOptions"] == {"MarketType": "spot"}
+    assert "Spot Instance Requests" in (ROOT / "docs/clusters.md").read_text()
+
+
 def test_that_ec2_knows_every_machine_setting():
     from botocore import session, validate
 

@@ -116,6 +116,31 @@ def test_that_a_store_that_never_answers_is_given_up(host, expected, link):
     assert "Check the network and AWS_ENDPOINT_URL" in said
 
 
+THRIFT = """
+from smud_ray.store.bucket import Bucket
+
+def requests():
+    return open("moto.log").read().count(" HTTP/1.1")
+
+bucket, before = Bucket("s3://runs/thrift"), requests()
+for name in ["logs2", *(f"logs/{number}" for number in range(29))]:
+    bucket.overwrite(name, b"1")
+written = requests()
+bucket.remove("logs/")
+print(written - before, requests() - written)
+bucket.remove("logs/")
+print(*bucket.names(""))
+"""
+
+
+def test_that_a_small_object_takes_one_request_and_a_folder_goes_in_a_few(host):
+    (host.home / "thrift.py").write_text(THRIFT)
+    writing, removing, *left = host.run("python thrift.py").stdout.split()
+    assert int(writing) <= 31  # moto may log a request a moment after its answer
+    assert int(removing) <= 7
+    assert left == ["logs2"]
+
+
 def test_that_a_missing_bucket_is_bad_input(host, expected):
     refused = host.run("smud run decay --out s3://absent/run --address inline", status=2)
     assert "there is no bucket 'absent'" in refused.stderr

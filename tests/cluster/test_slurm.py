@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from cluster.hosts import ROOT
+from cluster.hosts import ROOT, numerical_variables
 from needs import need_linux
 
 SCRIPT = ROOT / "docs/clusters/slurm.sh"
@@ -25,6 +25,7 @@ TOOLS = {
     "ray": """
         [[ $1 == health-check ]] && exec test -e n1.joined
         [[ -e $NODE.hangs ]] || echo "$@" > $NODE.joined
+        echo "$RAY_TMPDIR" > $NODE.scratch
         for _ in {1..600}; do [[ -e over ]] && exit; /bin/sleep 0.05; done
     """,
     "sleep": "/bin/sleep 0.05",
@@ -48,9 +49,10 @@ def sbatch(tmp_path):
 
     def run(fault, seconds=30):
         (tmp_path / fault).touch()
-        environment = {
+        environment = numerical_variables() | {
             "PATH": f"{tmp_path}:{os.defpath}",
             "NODE": "n1",
+            "TMPDIR": "/scratch" * 6,
             "SLURMD_NODENAME": "n1",
             "SLURM_JOB_NODELIST": "n1 n2 n3",
             "SLURM_CPUS_PER_TASK": "4",
@@ -76,6 +78,7 @@ def test_that_the_head_takes_an_address_that_others_can_reach(sbatch, tmp_path, 
     assert sbatch(fault) == (0, "All 3 nodes have joined.\n")
     assert f"--node-ip-address={head} " in (tmp_path / "n1.joined").read_text()
     assert f"=192.0.2.3 --address={head}:6379" in (tmp_path / "n3.joined").read_text()
+    assert (tmp_path / "n1.scratch").read_text() == "/tmp\n"
     assert (tmp_path / "smud.called").read_text() == f"run study.toml --address {head}:6379\n"
 
 

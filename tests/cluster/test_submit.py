@@ -5,7 +5,7 @@ import os
 
 import decay
 import pytest
-from cluster.heads import URL, ask, start_head
+from cluster.heads import URL, ask, nodes, start_head
 from cluster.hosts import HOME, Network, wait_until
 from cluster.studies import held, numbers, set_gate, write_study
 
@@ -94,6 +94,36 @@ def test_that_a_study_arrives_over_a_slow_link_that_breaks(host, tunnel):
     tunnel()
     assert [copy.read_bytes() for copy in host.home.glob("smud-runs/**/mesh.bin")] == [mesh]
     assert smud.open_run(host.home / "heavy-run").to_dict() == numbers(study)
+
+
+DOWNLOAD = """
+import sys
+from smud_ray.runtime import jobs, letters
+from smud_ray.submission import download, link
+
+download._WHOLE_SECONDS, letters.PART_BYTES = 0, 200_000
+tunnel = link.Link(jobs.Cluster("http://127.0.0.1:8266"), print, tireless=False)
+with open("fetched", "wb") as file:
+    download.Downloads(tunnel, sys.argv[1], "large").copy("state", file)
+"""
+
+
+def test_that_a_slow_download_comes_in_parts_and_outlasts_a_break(host, tunnel):
+    """`slow_download.py` outlasts the head's own limits, at 2 Mbit/s."""
+    folder, log = host.home / "smud-runs/large/run", host.home / "large.log"
+    host.run("mkdir -p smud-runs/large/run")
+    host.run("ln -s ~/smud-runs/large/run /tmp/ray/session_latest/logs/smud-run-large")
+    (folder / "state").write_bytes(state := os.urandom(1_500_000))
+    (host.home / "download.py").write_text(DOWNLOAD)
+    tunnel(1_000_000)
+    process = host.start(f"python -u download.py {nodes(host)[0]['node_id']}", log.name)
+    wait_until(lambda: "Fetched 0.2 of 1.5 MB" in log.read_text(), "a part", 60, pause=0.02)
+    tunnel("refuse")
+    wait_until(lambda: "Trying again" in log.read_text(), "word of the break", 60)
+    tunnel()
+    assert process.wait(60) == 0, log.read_text()
+    assert (host.home / "fetched").read_bytes() == state
+    assert [file.name for file in folder.iterdir()] == ["state"]
 
 
 def test_that_followed_files_are_sent_as_they_grow_and_each_window_comes_back(host, tunnel):

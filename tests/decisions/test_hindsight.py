@@ -48,7 +48,7 @@ def test_that_the_fitted_curve_is_the_latest_and_steps_inside_a_window(shifted):
     fitted = read_fitted(files_at(shifted[0]), 10)
     assert fitted["time"].tolist() == TIMES.tolist()
     assert fitted["fitted"].to_numpy() == pytest.approx(TRUTH, abs=0.15)
-    assert fitted["fitted"].nunique() == 2
+    assert fitted["fitted"].round(9).nunique() == 2
 
 
 def test_that_pandas_reads_the_revisions(shifted):

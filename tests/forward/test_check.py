@@ -188,7 +188,8 @@ def test_that_pooled_is_foretold_its_runs_by_how_curved_the_model_is(restart, po
     )
     low, high = check(study)["cost"]["member_windows"]
     spent = smud_ray.run(study, address="inline").to_dict()["member_windows"]
-    assert low == (6 if power == 1 else 9) * (6 if restart else 21)
+    # A plane keeps a stencil and half a wave of the first 20 runs. A curved model keeps them all.
+    assert low == (12 + 8 * (6 if restart else 21) if power == 1 else 20 * (6 if restart else 21))
     assert low <= spent <= min(high, 3 * low)
 
 

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from scipy import special
 
-from smud_ray.inference.emulator.gaussian_process import GaussianProcess, most_informative
-from smud_ray.inference.emulator.kernels import Matern, Remainder
-from smud_ray.inference.emulator.linear import Linear, responses_between
-from smud_ray.inference.emulator.local import Emulator
+from smud_ray.inference.emulator.gaussian_process import GaussianProcess
+from smud_ray.inference.emulator.kernels import Matern
+from smud_ray.inference.emulator.kriging import Kriging
+from smud_ray.inference.emulator.selection import select_kriging
 from smud_ray.inference.emulator.stored import Interpolant
+from smud_ray.inference.pooled.model.dates import responses_between
 
 LENGTHS = np.array([0.7, 1.6])
-KERNELS = [Matern(LENGTHS, 1), Matern(LENGTHS, 3), Remainder(LENGTHS, np.array([0.05, 0.02]))]
+KERNELS = [Matern(LENGTHS, 1), Matern(LENGTHS, 3)]
 
 
 def scattered(count, seed=0):
@@ -49,24 +50,6 @@ def test_that_a_kernel_agrees_with_its_diagonal(kernel):
     assert kernel.diagonal(points) == pytest.approx(np.diagonal(kernel(points, points)))
 
 
-def test_that_the_remainder_is_the_process_given_its_value_and_gradient():
-    points, stencil = scattered(6), np.vstack([np.zeros(2), 0.01 * np.eye(2), -0.01 * np.eye(2)])
-    given = np.array([[1, 0, 0, 0, 0], [0, 50, 0, -50, 0], [0, 0, 50, 0, -50]])
-    cross, own = given @ matern(stencil, points), given @ matern(stencil, stencil) @ given.T
-    exact = matern(points, points) - cross.T @ np.linalg.solve(own, cross)
-    assert Remainder(LENGTHS, np.zeros(2))(points, points) == pytest.approx(exact, abs=1e-4)
-
-
-def test_that_the_remainder_allows_for_the_error_of_a_forward_difference():
-    step, nudge = 0.05, 0.002
-    # A central difference at the origin, less the forward one.
-    points = np.array([[nudge, 0], [-nudge, 0], [step, 0], [0, 0]])
-    error = np.array([0.5 / nudge, -0.5 / nudge, -1 / step, 1 / step])
-    steps, far = np.array([step, 0.0]), np.array([[1.0, 0.0]])
-    added = Remainder(LENGTHS, steps)(far, far) - Remainder(LENGTHS, 0 * steps)(far, far)
-    assert added.item() == pytest.approx(error @ matern(points, points) @ error, rel=0.02)
-
-
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_that_the_process_predicts_the_conditional_mean_and_variance(kernel):
     inputs, points = scattered(10), scattered(5, 1)
@@ -93,44 +76,6 @@ def test_that_leave_one_out_errors_are_those_of_refitting(kernel):
     assert process.loss == pytest.approx(loss, abs=1e-3)
 
 
-def test_that_each_new_run_removes_the_most_variance():
-    kernel, inputs, points = KERNELS[0], scattered(4), scattered(15, 1)
-    features = GaussianProcess.fit(kernel, inputs, np.eye(4)).features(points)[0]
-    chosen = []
-    for _ in range(3):
-        left = {
-            i: np.trace(conditioned(kernel, np.vstack([inputs, points[[*chosen, i]]]), points)[1])
-            for i in set(range(15)) - set(chosen)
-        }
-        chosen.append(min(left, key=left.get))
-    assert most_informative(kernel, features, points, 3).tolist() == chosen
-
-
-@pytest.mark.parametrize("steps", [[[0.1, 0], [0, -0.2]], [[0, 0.1], [2, 0]], [[1, 1], [0, 0.1]]])
-def test_that_steps_in_any_directions_give_the_jacobian(steps):
-    jacobian, points = scattered(3).T, 1 + np.vstack([np.zeros(2), steps])
-    linear, others = Linear.through(points, 4 + points @ jacobian), scattered(5, 1)
-    assert linear(others, np.zeros(5)) == pytest.approx(4 + others @ jacobian)
-
-
-def test_that_a_dated_linearisation_is_the_same_about_another_centre_and_date():
-    times, dates = np.arange(1.0, 7), np.arange(1.0, 5)
-
-    def model(points, dates):
-        return points[:, :1] + points[:, 1:] * (times > dates[:, None])
-
-    after = times > dates[:, None]
-    table = np.stack([0.5 * after, 1.0 * after], axis=1)
-    centre, moved = np.array([1.0, 0.5]), np.array([-1.0, 2.0])
-    jacobian = np.vstack([np.ones(6), after[0]])
-    outputs = model(centre[None], dates[:1])[0]
-    first = Linear(centre, outputs, jacobian, dates, np.array([1]), table - table[0])
-    jacobian = np.vstack([np.ones(6), after[2]])
-    second = first.about(moved, 3.0, model(moved[None], dates[2:3])[0], jacobian)
-    for linear in (first, second):
-        assert linear(scattered(4), dates) == pytest.approx(model(scattered(4), dates))
-
-
 @pytest.mark.parametrize("anchors", [[1.0, 6.0, 11.0], [1.0, 2.0, 12.0], [1.0, 15.0]])
 def test_that_responses_between_dates_are_exact_for_a_level_and_for_its_integral(anchors):
     times = np.repeat([1.0, 2, 3, 5, 6, 7, 10, 11, 12, 15, 16], 2)
@@ -144,38 +89,78 @@ def test_that_responses_between_dates_are_exact_for_a_level_and_for_its_integral
     assert found == pytest.approx(responses(dates))
 
 
-def local(model, count):
-    steps, points = np.full(2, 1e-3), scattered(count)
-    stencil = np.vstack([np.zeros(2), np.diag(steps)])
-    linear, none = Linear.through(stencil, model(stencil)), np.zeros(count)
-    spread, runs = np.array([1.0, 1.0, 1e-3]), (points, none, model(points))
-    return Emulator.fit(linear, 0.0, steps, spread, runs, lambda x: x / 0.01, none)
+def dated(points):
+    return np.column_stack([points, np.zeros(len(points))])
 
 
-def test_that_a_linear_model_is_emulated_with_no_error():
-    emulator, points = local(lambda x: 2 + x @ scattered(3, 5).T, 3), scattered(9, 1)
-    assert emulator(points, np.zeros(9)) == pytest.approx(2 + points @ scattered(3, 5).T)
-    assert not emulator.errors.any()
+def kriging(points, order=3):
+    metric = np.vstack([np.diag(1 / LENGTHS), np.zeros(2)])
+    return Kriging.fit(dated(points), np.zeros(3), metric, order, 0.0, np.zeros(len(points)))
 
 
-@pytest.mark.parametrize(("count", "share"), [(8, 0.5), (30, 0.1)])
-def test_that_a_curved_model_is_emulated_within_the_stated_error(count, share):
-    emulator, points, dates = local(curved, count), scattered(300, 1), np.zeros(300)
-    missed, straight = (
-        np.linalg.norm(each(points, dates) - curved(points), axis=1)
-        for each in (emulator, emulator.straight())
-    )
-    stated = np.sqrt(emulator.remainder(points, dates)[1] * (emulator.errors**2).sum())
-    assert missed.mean() < share * straight.mean()
-    assert 0.2 < np.sqrt(np.mean((missed / stated) ** 2)) < 3
+def bordered(inputs, points, order):
+    """Universal kriging's weights and variances, from its system with Lagrange multipliers."""
+    plane, there = (np.column_stack([np.ones(len(each)), each]) for each in (inputs, points))
+    matrix = np.block([[matern(inputs, inputs, order), plane], [plane.T, np.zeros((3, 3))]])
+    sides = np.hstack([matern(points, inputs, order), there])
+    solved = np.linalg.solve(matrix, sides.T).T
+    return solved[:, : len(inputs)], 1 - (solved * sides).sum(axis=1)
 
 
-def test_that_the_tangent_of_an_emulator_is_that_of_the_model():
-    point = np.array([0.6, -0.5])
-    stencil = point + np.vstack([np.zeros(2), 1e-6 * np.eye(2)])
-    exact, found = Linear.through(stencil, curved(stencil)), local(curved, 40).tangent(point, 0.0)
-    assert found.outputs == pytest.approx(exact.outputs, abs=2e-3)
-    assert found.jacobian == pytest.approx(exact.jacobian, abs=0.01)
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_that_kriging_predicts_the_mean_and_variance_of_the_bordered_system(order):
+    inputs, points = scattered(10), scattered(5, 1)
+    found, (weights, variances) = kriging(inputs, order), bordered(inputs, points, order)
+    features = found.features(dated(points))
+    assert features @ found.weights == pytest.approx(weights, abs=1e-6)
+    assert found.variance(features) == pytest.approx(variances, abs=1e-6)
+
+
+def test_that_krigings_misses_are_those_of_refitting():
+    inputs = scattered(10)
+    outputs, found = curved(inputs), kriging(inputs)
+    for i, left in enumerate(np.eye(10, dtype=bool)):
+        weights, variance = bordered(inputs[~left], inputs[left], 3)
+        missed = outputs[i] - weights[0] @ outputs[~left]
+        assert found.misses(outputs)[i] == pytest.approx(missed, abs=1e-6)
+        assert 1 / found.precision[i] == pytest.approx(variance[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_that_krigings_jacobian_is_that_of_its_prediction(order):
+    inputs, point = scattered(12), np.array([0.3, -0.4, 0.0])
+    found = kriging(inputs, order)
+    coefficients, steps = found.weights @ curved(inputs), 1e-5 * np.eye(2, 3)
+    exact = (found.features(point + steps) - found.features(point - steps)) @ coefficients / 2e-5
+    assert found.jacobian(point[None], coefficients)[0] == pytest.approx(exact, abs=1e-5)
+
+
+def selected(points, outputs):
+    size, none = points.shape[1], np.zeros(len(points))
+    given = {"centre": np.zeros(size), "spread": np.ones(size), "slopes_at": np.zeros(size)}
+    return select_kriging(points, outputs, **given, excess=none, focus=none + 1)
+
+
+def test_that_a_linear_model_is_met_exactly_by_few_runs():
+    inputs, points, matrix = dated(scattered(5)), dated(9 * scattered(9, 1)), scattered(3, 5)
+    found = selected(inputs, outputs := 2 + inputs @ matrix)
+    assert found.features(points) @ found.weights @ outputs == pytest.approx(2 + points @ matrix)
+
+
+def test_that_unknowns_which_do_nothing_do_not_spoil_the_prediction():
+    inputs, points = np.random.default_rng(0).standard_normal((2, 60, 9)) * (np.arange(9) < 8)
+    inputs[:9] = 0.02 * np.eye(9, 9, -1)
+    found = selected(inputs, outputs := 100 * curved(inputs[:, :2]))
+    missed = found.features(points) @ found.weights @ outputs - 100 * curved(points[:, :2])
+    assert np.median(np.abs(missed)) < 0.5
+
+
+def test_that_rough_outputs_are_smoothed():
+    inputs, points = dated(scattered(120)), dated(0.7 * scattered(50, 1))
+    errors = np.random.default_rng(2).normal(0, 1, (120, 3))
+    found = selected(inputs, outputs := 100 * curved(inputs[:, :2]) + errors)
+    missed = found.features(points) @ found.weights @ outputs - 100 * curved(points[:, :2])
+    assert missed.std() < 0.7
 
 
 def test_that_a_stored_ensemble_is_interpolated_within_the_stated_error():

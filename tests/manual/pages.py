@@ -28,7 +28,7 @@ from smud_ray import cli
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-TABLES = ("model", "parameters", "observations", "method", "limits", "forcing")
+TABLES = ("alerts", "model", "parameters", "observations", "method", "limits", "forcing")
 
 
 @dataclass(frozen=True)

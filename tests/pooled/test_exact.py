@@ -121,13 +121,13 @@ def with_shift(formula, mesh, log_prior, data, sigma):
     """The weights of each date and of the values after it, for a model with no state.
 
     Each time but the last is an equally likely date. The parameters that move take fresh values
-    from their priors, and each further one is half as likely.
+    from their priors, and each number of them is equally likely.
     """
     each = -(((on_grid(formula, mesh, DAYS) - data) / sigma) ** 2) / 2
     before = np.moveaxis(np.cumsum(each, axis=-1), -1, 0)[:-1]
     after, prior = each.sum(axis=-1) - before, normalised(log_prior)
     before, after = prior * np.exp(before), np.exp(after)
-    choices = {(1,): 1.0} if len(mesh) == 1 else {(1,): 0.25, (2,): 0.25, (1, 2): 0.25}
+    choices = {(1,): 1.0} if len(mesh) == 1 else {(1,): 0.25, (2,): 0.25, (1, 2): 0.5}
     weights = 0
     for moved, probability in choices.items():
         kept = tuple(axis for axis in range(len(mesh)) if axis + 1 not in moved)
@@ -185,13 +185,13 @@ def tank_record(inflows, leak, dates, count):
 
 @pytest.mark.parametrize(
     ("update", "dates"),
-    [("data_consistent", []), ("bayesian", [11]), ("data_consistent", [11, 55])],
+    [("data_consistent", []), ("bayesian", [43]), ("data_consistent", [43, 218])],
 )
 def test_that_a_long_stream_keeps_its_density_when_the_origin_moves(update, dates):
-    count, sigma, inflows = 64, 0.3, [1.0, 4.0, -1.0][: len(dates) + 1]
+    count, sigma, inflows = 256, 0.3, [1.0, 4.0, -1.0][: len(dates) + 1]
     data = noisy(tank_record(inflows, 0.05, dates, count)[0], sigma)
     priors = {"inflow": {"normal": [1, 1]}, "leak": {"uniform": [0.01, 0.2], "drifts": False}}
-    result = run(tank, priors, data, sigma, 1, update=update)
+    result = run(tank, priors, data, sigma, 4, update=update)
     assert any("move_origin" in each["controls"] for each in result.to_dict()["windows"])
     assert [change["time"] for change in changes(result)] == dates
     # The dates are sure. For a given leak the outputs are linear in the inflows.

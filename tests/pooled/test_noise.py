@@ -57,13 +57,16 @@ def test_that_the_dispersion_of_counts_is_learned():
     assert learned(result)["dispersion"] == pytest.approx(1 / 4, rel=0.3)
 
 
-@pytest.mark.parametrize("correlation", [0, 0.8])
-@pytest.mark.parametrize("sigma", [1.0, "estimate"])
-def test_that_censored_readings_do_not_bias_the_level(correlation, sigma):
+@pytest.mark.parametrize(
+    ("correlation", "sigma", "bias"),
+    # The last is the limit that the manual states: σ comes out too small, and the level too high.
+    [(0, 1.0, 0), (0, "estimate", 0), (0.8, 1.0, 0), (0.8, "estimate", 0.1)],
+)
+def test_that_censored_readings_bias_the_level_no_more_than_stated(correlation, sigma, bias):
     values = cases.autoregressive(np.random.default_rng(0), correlation, 400)
     data = [f"{each:.3f}" if each > 0.3 else "<0.3" for each in values]
     result = fit(level, LEVEL, data, sigma, window=100)
-    assert last(result, "level").mud == pytest.approx(values.mean(), abs=0.08)
+    assert last(result, "level").mud == pytest.approx(values.mean() + bias, abs=0.08)
     assert not warnings(result)
 
 

@@ -57,7 +57,7 @@ def test_that_a_search_which_was_cut_short_does_not_blame_the_data():
     found = warnings(
         fit(rise, RISE, noisy(rise(DAYS, 4.5, 0.07), 1e-3), 1e-3, window=48, budget=12)
     )
-    assert "did not come to an end" in found["not_converged"]
+    assert "may be far off" in found["not_converged"]
     assert not {"unreachable", "large_residuals"} & found.keys()
 
 
@@ -87,8 +87,8 @@ def test_that_a_small_budget_is_no_warning_where_the_model_is_linear():
 
 def test_that_windows_are_skipped_once_the_budget_is_spent():
     result = fit(level, LEVEL, noisy(np.ones(48), 0.1), 0.1, budget=7)
-    assert list(result.diagnostics.status) == ["accepted"] * 2 + ["skipped"] * 4
-    assert "all data after time 16" in warnings(result)["budget"]
+    assert list(result.diagnostics.status) == ["accepted"] * 3 + ["skipped"] * 3
+    assert "all data after time 24" in warnings(result)["budget"]
 
 
 def test_that_a_budget_too_small_for_one_window_is_bad_input():

@@ -74,8 +74,10 @@ def test_that_missed_forecasts_count_where_the_method_raises_no_warning(tmp_path
 
 def test_that_every_documented_warning_has_a_place_in_the_verdict():
     manual = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
-    kinds = set(re.findall(r"^\| `(\w+)` \|", manual, flags=re.M)) - {"failed_trial"}
+    kinds = set(re.findall(r"^\| `(\w+)` \|", manual, flags=re.M))
     assert kinds == {*verdict._GRAVE, *verdict._MILD, *verdict._HARMLESS}
+    grave = re.findall(r"^\| `(\w+)` \| \*\*grave", manual, flags=re.M)
+    assert set(grave) == set(verdict._GRAVE)
 
 
 def test_that_backticks_become_code(tmp_path):

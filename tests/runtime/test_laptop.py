@@ -5,7 +5,6 @@ import re
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 import uuid
 from contextlib import suppress
@@ -44,15 +43,24 @@ def laptop(tmp_path):
     (tmp_path / "home").mkdir()
     clean = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
     environment = clean | {"HOME": str(tmp_path / "home"), "TEST_MARK": uuid.uuid4().hex}
-    with tempfile.TemporaryDirectory(dir="/tmp") as short:  # A socket's path has 103 bytes at most.
-        yield environment | {"RAY_TMPDIR": short}
-        for process in marked(environment):
-            with suppress(psutil.Error):
-                process.kill()
+    scratch = tmp_path / ("long" * 27)  # By itself too long for a socket's path.
+    scratch.mkdir()
+    environment["TMPDIR"] = str(scratch)
+    yield environment
+    for process in marked(environment):
+        with suppress(psutil.Error):
+            process.kill()
+    for link in links(environment):  # A killed run leaves its own.
+        link.unlink()
+
+
+def links(environment):
+    folder = Path(environment["TMPDIR"], "ray")
+    return [link for link in Path("/tmp").glob("smud-ray-*") if link.resolve() == folder]
 
 
 def sessions(environment):
-    return list(Path(environment["RAY_TMPDIR"]).glob("ray/session_*"))
+    return list(Path(environment["TMPDIR"]).glob("ray/session_*"))
 
 
 def marked(environment):
@@ -85,6 +93,7 @@ def test_that_a_run_on_four_cpus_names_only_loopback_and_leaves_nothing(tmp_path
     assert named <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert not marked(laptop)
     assert not sessions(laptop)
+    assert not links(laptop)
     assert not list((tmp_path / "home").iterdir())
     assert smud.open_run(tmp_path / "run").to_dict() == smud.run(study, address="inline").to_dict()
 
@@ -123,7 +132,7 @@ Node.start_ray_processes = too_slow
 
 
 def test_that_a_slow_start_is_tried_again_and_a_killed_runs_logs_are_removed(tmp_path, laptop):
-    killed, foreign = (Path(laptop["RAY_TMPDIR"], "ray", f"session_2000-{n}") for n in (1, 2))
+    killed, foreign = (Path(laptop["TMPDIR"], "ray", f"session_2000-{n}") for n in (1, 2))
     for session in (killed, foreign):
         session.mkdir(parents=True)
     (killed / "smud.lock").touch()

@@ -1,4 +1,4 @@
-"""Writes the stored runs of the current format, from the studies of format 1.
+"""Writes the stored runs of the current format, from the studies of the one before.
 
     python tests/store/make_format.py
 
@@ -13,6 +13,8 @@ import smud_ray as smud
 from smud_ray.store.reader import FORMAT
 
 FORMATS = Path(__file__).with_name("formats")
+# These differ from other runs of the same study only by what happened to their folders.
+HISTORIES = ("half-rebuilt", "handed-over", "open-window")
 
 
 def make(study, folder):
@@ -27,5 +29,6 @@ def make(study, folder):
 
 
 if __name__ == "__main__":
-    for study in sorted((FORMATS / "1").iterdir()):
-        make(study, FORMATS / str(FORMAT) / study.name)
+    for study in sorted((FORMATS / str(FORMAT - 1)).iterdir()):
+        if study.name not in HISTORIES:
+            make(study, FORMATS / str(FORMAT) / study.name)

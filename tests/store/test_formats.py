@@ -9,11 +9,20 @@ from decay import command
 from stored_runs import FORMATS, contents, go_on, holds, summary_in
 
 import smud_ray as smud
+from smud_ray.runtime import codec
 from smud_ray.store.reader import FORMAT
 
 
 @pytest.fixture(params=sorted(FORMATS.glob("*/*")), ids=lambda p: f"{p.parent.name}-{p.name}")
-def stored(request, tmp_path):
+def stored(request, tmp_path, monkeypatch):
+    if request.param.parent.name != str(FORMAT) and summary_in(request.param)["method"] == "pooled":
+        old, decode = contents(request.param / "run", "checkpoints/*").values(), codec.decode
+
+        def guarded(saved, *others):
+            assert not any(each.startswith(saved) for each in old), "an old state was decoded"
+            return decode(saved, *others)
+
+        monkeypatch.setattr(codec, "decode", guarded)
     return shutil.copytree(request.param, tmp_path / "study")
 
 
@@ -53,5 +62,7 @@ def test_that_a_stored_run_goes_on_with_its_windows_untouched(stored, capsys):
     assert new["windows"][-1]["status"] == "accepted"
     assert new["windows"][-1]["parameters"]["rate"]["mean"] == pytest.approx(0.1, abs=0.03)
     assert new["member_windows"] > old["member_windows"]
+    assert new["rounds"] > old.get("rounds", 0)
+    assert not (stored / "run" / "pending").exists()
     assert [change["window"] for change in new["changes"]] == [c["window"] for c in old["changes"]]
     assert command(capsys, "report", stored / "run")[0] == 0

@@ -1,8 +1,10 @@
-"""A run of format 1 goes on in format 2."""
+"""A run of an earlier format goes on in the current one."""
 
 import itertools
 import json
 import shutil
+import sys
+import types
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,13 +17,14 @@ from smud_ray.forward.engine import LocalEngine
 from smud_ray.inference.contract import Band, Change, Paths, Predicted, Sample, Update
 from smud_ray.inference.methods import METHODS
 from smud_ray.runtime.handover import Handover
+from smud_ray.store.reader import FORMAT
 
 INLINE = ("--address", "inline")
 OLD_COST = 605  # of the stored run "pooled"
 
 
-def old_run(name, folder):
-    return shutil.copytree(FORMATS / "1" / name, folder / name)
+def old_run(name, folder, version=1):
+    return shutil.copytree(FORMATS / str(version) / name, folder / name)
 
 
 def version_of(stored):
@@ -67,24 +70,39 @@ def counted(tmp_path, monkeypatch):
     return old_run("pooled", tmp_path)
 
 
-@pytest.mark.parametrize("name", ["windowed", "pooled", "ensemble"])
-def test_that_new_windows_are_those_of_an_unbroken_run(name, tmp_path):
-    stored = old_run(name, tmp_path)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, name) for name in ("windowed", "pooled", "ensemble")]
+    + [(2, name) for name in ("windowed", "forcing", "totals", "half-rebuilt", "open-window")],
+)
+def test_that_new_windows_are_those_of_an_unbroken_run(version, name, tmp_path):
+    stored = old_run(name, tmp_path, version)
     new = go_on(stored)["windows"][-1]["parameters"]
     whole = smud.run(stored / "study.toml", seed=1, address="inline").to_dict()["windows"][-1]
     for parameter, estimate in whole["parameters"].items():
         assert new[parameter] == pytest.approx(estimate, rel=1e-6)
-    assert version_of(stored) == 2
+    assert version_of(stored) == FORMAT
     assert not list(stored.glob("run/checkpoints/*.pickle"))
 
 
-def test_that_a_translated_state_costs_no_runs_and_keeps_no_name_of_ours(tmp_path, monkeypatch):
-    stored, starts, simulate = old_run("command-windowed", tmp_path), [], LocalEngine.simulate
+def test_that_the_rebuilding_uses_the_stored_forcing(tmp_path):
+    whole, cut = (old_run("forcing", tmp_path / name, 2) for name in ("whole", "cut"))
+    header, *lines = (cut / "weather.csv").read_text().splitlines(True)
+    (cut / "weather.csv").write_text("".join([header, *lines[6:]]))
+    assert go_on(cut) == go_on(whole)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_that_a_windowed_state_costs_no_runs_and_keeps_no_name_of_ours(
+    version, tmp_path, monkeypatch
+):
+    stored = old_run("command-windowed", tmp_path, version)
+    starts, simulate = [], LocalEngine.simulate
     monkeypatch.setattr(
         LocalEngine, "simulate", lambda *a: starts.append(a[3][0].t0) or simulate(*a)
     )
     go_on(stored)
-    assert starts[0] == 6
+    assert starts[version - 1] == 6  # Format 2 has a trial, of which one run is repeated.
     assert b"smud_ray" not in (stored / "run/checkpoints/000004.state").read_bytes()
 
 
@@ -108,12 +126,16 @@ def test_that_no_budget_keeps_old_data_out(counted, budget, used):
         assert summary["windows"][len(used) - 1]["controls"] == list(used)
 
 
-def test_that_a_death_at_any_write_of_the_migration_loses_nothing(counted, tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", [1, 2])
+def test_that_a_death_at_any_write_of_the_migration_loses_nothing(
+    version, counted, tmp_path, monkeypatch
+):
+    counted = old_run("pooled", tmp_path / "whole", version)
     whole, old = go_on(counted), summary_in(counted)["windows"]
     steps, step = [], Counting.step
     monkeypatch.setattr(Counting, "step", lambda *a: steps.append(a[2].index) or step(*a))
     for count in itertools.count():
-        run = old_run("pooled", tmp_path / str(count)) / "run"
+        run = old_run("pooled", tmp_path / str(count), version) / "run"
         steps.clear()
         if run_until_rename(count, counted / "study.toml", run):
             break
@@ -191,30 +213,39 @@ def advance(params, state, t0, times):
     return {"y": np.array([run[0] for run in runs])}, np.array([run[1] for run in runs])
 """
 
+FROM_A_LIBRARY = """
+import tanks
 
-def assert_clear_error(capsys, study):
-    run = study.with_name("run")
-    before = contents(run, "*/*")
+def advance(params, state, t0, times):
+    return tanks.advance(params, state, t0, times)
+"""
+
+
+@pytest.mark.parametrize("batched", ["false", "true"])
+def test_that_a_model_state_whose_class_is_gone_is_explained(
+    batched, tmp_path, capsys, monkeypatch
+):
+    """The class is a library's, so its loss is no edit of the model."""
+    library = types.ModuleType("tanks")
+    monkeypatch.setitem(sys.modules, "tanks", library)
+    exec(WITH_A_CLASS, vars(library))
+    study, run = write_study(tmp_path, count=6, model=FROM_A_LIBRARY), tmp_path / "run"
+    edit(study, "[model]", f"[model]\nbatched = {batched}")
+    smud.run(study, run, address="inline")
+    exec(WITH_A_CLASS.replace("Tank", "Basin"), vars(library))
+    tank, before = vars(library).pop("Tank"), contents(run, "*/*")
     study.with_name("data.csv").write_text(rows(12))
     for words in (("run", study, "--out", run), ("forecast", run, "--until", 9)):
         status, _, err = command(capsys, *words, *INLINE)
         assert status == 2
         assert all(part in err for part in ("model.py", "unpickled", "Tank", "Restore"))
     assert contents(run, "*/*") == before
+    library.Tank = tank
+    assert len(smud.run(study, run, address="inline").diagnostics) == 4
 
 
-@pytest.mark.parametrize("batched", ["false", "true"])
-def test_that_a_model_state_whose_class_is_gone_is_explained(batched, tmp_path, capsys):
-    study = write_study(tmp_path, count=6, model=WITH_A_CLASS)
-    edit(study, "[model]", f"[model]\nbatched = {batched}")
-    smud.run(study, tmp_path / "run", address="inline")
-    edit(tmp_path / "model.py", "Tank", "Basin")
-    assert_clear_error(capsys, study)
-    edit(tmp_path / "model.py", "Basin", "Tank")
-    assert len(smud.run(study, tmp_path / "run", address="inline").diagnostics) == 4
-
-
-def test_that_it_is_explained_in_format_1_too(tmp_path, capsys):
-    stored = old_run("own-class", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_that_an_edit_since_an_older_format_is_seen(version, tmp_path):
+    stored = old_run("own-class", tmp_path, version)
     edit(stored / "model.py", "Tank", "Basin")
-    assert_clear_error(capsys, stored / "study.toml")
+    assert [each["changed"] for each in go_on(stored)["amendments"]] == [["model.py"]]

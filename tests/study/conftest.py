@@ -6,6 +6,8 @@ from smud_ray.study.limits import Limits
 from smud_ray.study.observation_settings import ObservationSettings
 from smud_ray.study.observations import open_rows
 
+collect_ignore = ["cases"]
+
 
 class Reading:
     """What a study makes of a file, as plain lists."""

@@ -46,19 +46,20 @@ class Case:
     expected: list = field(default_factory=list)
     missing: int = 0
     cures: dict = field(default_factory=dict)
+    thousands: str = ""
 
 
-def random_case(seed):
+def random_case(seed, replicates=True, gaps=True):
     rng, case = random.Random(seed), Case()
     form = rng.choice(["text"] * 12 + ["aligned"] * 4 + ["excel", "parquet", "jsonl", "frame"])
     textual = form in ("text", "aligned")
     decimal, thousands = rng.choice(MARKS) if textual else (".", "")
-    case.cures = {"decimal": decimal}
-    times, time_names, time_cells = _times(rng, case, form, decimal)
+    case.cures, case.thousands = {"decimal": decimal}, thousands
+    times, time_names, time_cells = _times(rng, case, form, decimal, replicates)
     names = rng.sample(NAMES, rng.randint(1, 3))
     digits = [rng.choice([0, 1, 2, 3, 3, 5]) for _ in names]
     scales = [rng.choice([1, 30, 900, 5000, 3e6]) for _ in names]
-    gap, holes = rng.choice([*GAPS, *SENTINELS, "Ice"]), rng.choice([0, 0.2])
+    gap, holes = rng.choice([*GAPS, *SENTINELS, "Ice"]), rng.choice([0, 0.2]) * gaps
     mark = float(gap) if gap in SENTINELS else None
     if mark or gap == "Ice":
         case.settings["missing"] = [mark or -9999, "Ice"]
@@ -110,11 +111,11 @@ def random_case(seed):
     return case
 
 
-def _times(rng, case, form, decimal):
+def _times(rng, case, form, decimal, replicates):
     """Model times, the names of the time columns, and each row's cells."""
     steps = [0]
     for _ in range(rng.choice([0, 1, 2, 5, 20, 40])):
-        steps.append(steps[-1] + rng.choice([1, 1, 1, 1, 2, 0]))
+        steps.append(steps[-1] + rng.choice([1, 1, 1, 1, 2, int(not replicates)]))
     textual = form in ("text", "aligned")
     if rng.random() < 0.3:
         size = rng.choice([1, 0.1, 0.125, 60, 1800])

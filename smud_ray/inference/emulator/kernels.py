@@ -1,7 +1,6 @@
 """Covariance functions. Inputs are (k, d), and each axis is divided by its `lengths` first."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -9,12 +8,8 @@ from smud_ray.arrays import Floats
 
 # Matérn ν = order + ½ is exp(−s) times a polynomial in the distance s. Highest power first.
 _POLYNOMIALS = {0: (1,), 1: (1, 1), 2: (1 / 3, 1, 1), 3: (1 / 15, 2 / 5, 1, 1)}
-
-
-class Kernel(Protocol):
-    def __call__(self, a: Floats, b: Floats) -> Floats: ...
-
-    def diagonal(self, a: Floats) -> Floats: ...
+# So is its slope over −s, save for a further 1 / s at the order 0.
+_DECLINES = {0: (1,), 1: (1,), 3: (1 / 15, 1 / 5, 1 / 5)}
 
 
 @dataclass(frozen=True)
@@ -26,64 +21,35 @@ class Matern:
 
     def __call__(self, a: Floats, b: Floats) -> Floats:
         a, b = a / self.lengths, b / self.lengths
-        products = a @ b.T
-        return np.asarray(1 + products + _matern(_distances(a, b, products), self.order))
+        return np.asarray(1 + a @ b.T + matern(np.sqrt(squared_distances(a, b)), self.order))
 
     def diagonal(self, a: Floats) -> Floats:
         return np.asarray(2 + ((a / self.lengths) ** 2).sum(axis=1))
 
 
-@dataclass(frozen=True)
-class Remainder:
-    """What a linearisation at the origin leaves of a Matérn 7/2 process.
-
-    Conditioning on the value and the gradient there gives, with g(s) = −k'(s) / s,
-
-        k(|a − b|) − k(|a|) k(|b|) − g(|a|) g(|b|) a · b / g(0).
-
-    For long lengths this tends to a quadratic form. A gradient from a forward difference with the
-    step h errs by h / 2 times the second derivative, whose variance is k''''(0) = 1/5. That adds
-    the linear term Σ aⱼ bⱼ hⱼ² / 20.
-    """
-
-    lengths: Floats
-    steps: Floats
-
-    def __call__(self, a: Floats, b: Floats) -> Floats:
-        a, b = a / self.lengths, b / self.lengths
-        (value_a, slope_a), (value_b, slope_b), products = _pinned(a), _pinned(b), a @ b.T
-        found = _matern(_distances(a, b, products), 3)
-        left = np.column_stack([value_a, slope_a[:, None] * a, -a * self._slack])
-        found -= left @ np.column_stack([value_b, 5 * slope_b[:, None] * b, b]).T
-        return found
-
-    def diagonal(self, a: Floats) -> Floats:
-        a = a / self.lengths
-        value, slope = _pinned(a)
-        return np.asarray(1 - value**2 - 5 * slope**2 * (a**2).sum(axis=1) + a**2 @ self._slack)
-
-    @property
-    def _slack(self) -> Floats:
-        return (self.steps / self.lengths) ** 2 / 20
+def squared_distances(a: Floats, b: Floats) -> Floats:
+    squares = (-2 * a) @ b.T
+    squares += np.einsum("kr,kr->k", a, a)[:, None]
+    squares += np.einsum("mr,mr->m", b, b)
+    return np.asarray(np.maximum(squares, 0, out=squares))
 
 
-def _distances(a: Floats, b: Floats, products: Floats) -> Floats:
-    squares = (a**2).sum(axis=1)[:, None] - 2 * products
-    squares += (b**2).sum(axis=1)
-    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+def matern(distances: Floats, order: int) -> Floats:
+    return _decaying(distances, _POLYNOMIALS[order])
 
 
-def _matern(distances: Floats, order: int) -> Floats:
-    first, *rest = _POLYNOMIALS[order]
-    found = np.full_like(distances, first)
-    for coefficient in rest:
+def matern_decline(distances: Floats, order: int) -> Floats:
+    """−k'(s) / s."""
+    found = _decaying(distances, _DECLINES[order])
+    # The roughest kernel has a cusp at 0, where its slope is taken as 0.
+    return found if order else found / np.where(distances > 1e-6, distances, np.inf)
+
+
+def _decaying(distances: Floats, polynomial: tuple[float, ...]) -> Floats:
+    found = np.full_like(distances, polynomial[0])
+    for coefficient in polynomial[1:]:
         found *= distances
         found += coefficient
-    found *= np.exp(-distances)
+    # Beyond this distance the kernel is far below rounding, and smaller numbers are slow.
+    found *= np.exp(-np.minimum(distances, 200.0))
     return found
-
-
-def _pinned(a: Floats) -> tuple[Floats, Floats]:
-    """k and g at each input's distance from the origin."""
-    s = np.sqrt((a**2).sum(axis=1))
-    return _matern(s, 3), (3 + s * (3 + s)) * np.exp(-s) / 15

@@ -26,11 +26,9 @@ from smud_ray.inference.noise.regression import Tangent, leftover
 # is what it seems, the ratio is about 1 + p / (the effective number of readings). It is back only
 # at a lower ratio, since each switch moves the peak and costs runs.
 _WORSE, _RECOVERED = 1.5, 1.1
-# Fewer readings than this give such ratios by chance, under noise with a lag-1 correlation of 0.9.
+# Under noise with a lag-1 correlation of 0.9, fewer readings than this give such ratios by chance.
+# The ratio that is needed then grows as one over their number.
 _FEWEST = 50
-# It is not tested again while new readings have less than this share of the noise's deviation to
-# add. Under first-order autoregression that is a correlation above 0.8.
-_MOST_INNOVATION = 0.6
 _MOST_DIRECTIONS = 40
 
 
@@ -44,13 +42,8 @@ def has_left_the_data(likelihood: Likelihood, tangent: Tangent, *, before: bool)
     weighted = leftover(likelihood, tangent).z * likelihood.spread / plain.spread
     # So it has if the noise is said to be far larger than the residuals are.
     unseen = ((likelihood.spread / plain.spread) ** 2).sum() > MOST_VARIANCE * squares
-    left = (weighted**2).sum() > (_RECOVERED if before else _WORSE) * squares
-    return bool((left or unseen) and likelihood.count >= _FEWEST)
-
-
-def is_all_pattern(likelihood: Likelihood) -> bool:
-    """Whether the residuals of a fit that is held to least squares still call for that."""
-    return any(np.median(process.deviation) < _MOST_INNOVATION for _, process in likelihood.filters)
+    needed = _RECOVERED if before else _WORSE * max(_FEWEST / likelihood.count, 1)
+    return bool(unseen or (weighted**2).sum() > needed * squares)
 
 
 def held_to_least_squares(likelihood: Likelihood, jacobian: Floats) -> Likelihood:

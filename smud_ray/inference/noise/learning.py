@@ -180,7 +180,10 @@ def _with_correlation(
     """With the likeliest correlation; equally likely ones with their scales; and the weight."""
     record, series = before.record, before.series(group)
     white = _with(noise, group, correlation=Correlation())
-    if np.isfinite(series.gaps).sum() < _FEWEST_PAIRS or is_plainly_white(series, left.z):
+    # Residuals that are only rounding show no noise at all.
+    rounding = _LEAST_SIGMA * _size(record)[record.readings.output]
+    exact = (np.abs(left.z * before.spread) < rounding)[series.rows].all()
+    if exact or np.isfinite(series.gaps).sum() < _FEWEST_PAIRS or is_plainly_white(series, left.z):
         return white, [], 0.0
     own = np.isin(np.arange(len(noise.scale)), record.readings.output[series.rows])
     stated = not record.estimated[series.rows].any()

@@ -1,6 +1,7 @@
 """The likelihood of readings, and its linearisation about given outputs."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,25 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _STEP = 0.05
 # Beyond a limit with this probability, a reading has a fifth of a measured one's information.
 _SURE = 0.95
+# A residual of so many deviations is far: noise gives one in 16,000.
+_FAR = 4.0
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """Integrates σ out of the misfit of `count` readings, where it is `unknown` or in doubt.
+
+    A stated σ is in doubt once the misfit is 3 deviations above its mean. σ as it was learned
+    counts as one more reading, so that a perfect fit to a few readings has a finite density.
+    """
+
+    count: float
+    unknown: bool
+
+    def __call__(self, misfit: Floats) -> Floats:
+        knee = self.count + 1 + (0 if self.unknown else 3 * np.sqrt(2 * self.count))
+        doubted = knee * (1 + np.log((np.maximum(misfit, 0) + 1) / knee)) - 1
+        return np.where(self.unknown | (misfit + 1 > knee), doubted, misfit)
 
 
 class Likelihood:
@@ -74,11 +94,19 @@ class Likelihood:
     def at(self, level: Floats) -> "Likelihood":
         return Likelihood(self.record, self.noise, level, self.error, self.tempering)
 
+    def nearer_level(self) -> Floats:
+        """`level`, with the datum in place of each output that is far from it.
+
+        The first-order form of a skewed or heavy-tailed likelihood overshoots from far away.
+        """
+        data = self.record.readings.value + self.record.counted / 2
+        return np.where(np.abs(self.z) > _FAR, data, self.level)
+
     @property
     def count(self) -> int:
         return int(self.record.used.sum())
 
-    @property
+    @cached_property
     def expected_misfit(self) -> float:
         """Of the true outputs: the number of readings, or more if their tails are heavy.
 
@@ -95,7 +123,7 @@ class Likelihood:
             record.readings.censored.any()
         )
 
-    @property
+    @cached_property
     def unknown_scale(self) -> bool:
         return bool(self.record.estimated.all())
 
@@ -132,17 +160,32 @@ class Likelihood:
         innovations = self.innovations(changes * self.slope)
         return self._discounted(innovations * self.weight if self.tails else innovations)
 
+    def residuals(self, outputs: Floats) -> Floats:
+        """`residual` for other outputs (k, n). It is exact, save for counts and censoring."""
+        return self._white(self._moved(outputs))
+
     def misfit(self, outputs: Floats) -> Floats:
         """−2 log L of outputs (k, n), less the constant that makes it ‖residual‖² at `level`."""
-        z, extra = np.empty_like(outputs), np.zeros(len(outputs))
-        for family, rows in self.record.families:
-            moved = family.link(outputs[:, rows]) - family.link(self.level[rows])
-            z[:, rows] = self.z[rows] - moved * self._per_link[rows]
+        z, extra = self._moved(outputs), np.zeros(len(outputs))
         if len(exact := self._pointwise):
             gained = self._log_densities(outputs)[:, exact] - self._log_density_here[exact]
             extra = (self.z[exact] ** 2 - z[:, exact] ** 2 - 2 * gained).sum(axis=1)
-        white = self._discounted(self._roots(self.innovations(z)))
+        white = self._white(z)
         return np.asarray(np.einsum("kn,kn->k", white, white) + extra)
+
+    @property
+    def marginal(self) -> Marginal:
+        return Marginal(self.expected_misfit, self.unknown_scale)
+
+    def _moved(self, outputs: Floats) -> Floats:
+        z = np.empty_like(outputs)
+        for family, rows in self.record.families:
+            moved = family.link(outputs[:, rows]) - family.link(self.level[rows])
+            z[:, rows] = self.z[rows] - moved * self._per_link[rows]
+        return z
+
+    def _white(self, z: Floats) -> Floats:
+        return self._discounted(self._roots(self.innovations(z)))
 
     @cached_property
     def log_constant(self) -> float:

@@ -1,1 +1,1 @@
-"""Tempered sequential Monte Carlo and its moves, on any log density. It knows of no model."""
+"""Sampling of any log density from a mixture of Gaussians. It knows of no model."""

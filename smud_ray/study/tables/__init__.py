@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from smud_ray.errors import InputError, suggest
-from smud_ray.study.layout import PROGRAM_OUTPUT, Layout
+from smud_ray.study.layout import Layout
 from smud_ray.study.limits import Limits
-from smud_ray.study.tables import adcirc, contents, typed
+from smud_ray.study.tables import adcirc, contents, openfoam, typed
 from smud_ray.study.tables.delimited import read_text
-from smud_ray.study.tables.folder import read_folder
+from smud_ray.study.tables.folder import joined, read_folder
 from smud_ray.study.tables.netcdf import read_netcdf
 from smud_ray.study.tables.outline import Wanted
 from smud_ray.study.tables.table import Table
 from smud_ray.study.tables.workbook import read_workbook
 
-__all__ = ["PROGRAM_OUTPUT", "Layout", "Table", "read_table"]
+__all__ = ["Layout", "Table", "read_table"]
 
 
 def read_table(
@@ -27,27 +27,34 @@ def read_table(
     wanted: Sequence[str | int] = (),
     wide: bool = False,
     growing: bool = False,
+    apart: bool = False,
 ) -> Table:
-    """Read a file, a folder of files or a DataFrame. A file's content tells its format.
+    """Read a file, a folder or tuple of files, or a DataFrame. The content tells the format.
 
     Args:
         time: The time columns, if the table has any.
         wanted: Other columns that will be asked for. Names help to find the header and the sheet.
         wide: The times are in the header, so `time` names a column that labels the rows.
         growing: The file is still being written, so a last line with no end is not read.
+        apart: Each of several files may hold other series.
 
     Raises:
         InputError: It is an `Undecided` if the rest of a growing file could mend it.
     """
     how, bounds = layout or Layout(), limits or Limits()
-    sought = Wanted(time, wanted, wide, how.missing)
-    if not isinstance(source, Path):
+    sought = Wanted(time, wanted, wide, how.missing, apart)
+    if not isinstance(source, Path | tuple):
         return typed.read_frame(source, how, bounds)
 
     def read(path: Path, unfinished: bool) -> Table:
         return _read_file(path, how, bounds, sought, unfinished)
 
     try:
+        if isinstance(source, tuple):
+            for path in (path for path in source if not path.is_file()):
+                raise _absent(path)
+            tables = [read(path, growing) for path in source]
+            return joined(tables, " and ".join(map(str, source)), how, sought)
         if source.is_dir():
             return read_folder(source, read, how, bounds, sought, growing)
         if not source.is_file():
@@ -72,7 +79,9 @@ def _read_file(path: Path, layout: Layout, limits: Limits, wanted: Wanted, growi
     if form == "jsonl" or (form is None and typed.is_json(data)):
         table = typed.read_json(data, label, layout, limits)
     else:
+        data, aliases = openfoam.flattened(data)
         table = read_text(data, label, layout, limits, wanted)
+        table.aliases = aliases
         limits.enforce("columns", len(table.names), f"{label} has {len(table.names):,} columns")
     table.described = {"encoding": encoding, **table.described}
     return table

@@ -1,4 +1,4 @@
-"""ADCIRC's station file, fort.61."""
+"""ADCIRC's station files: fort.61 with levels, and fort.62 with the two parts of a velocity."""
 
 import re
 
@@ -6,12 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.layout import Layout
 from smud_ray.study.limits import Limits
+from smud_ray.study.tables.stored import TimeAxis
 from smud_ray.study.tables.table import Table
 
 _DRY = -99999.0
+_PARTS = {1: ("",), 2: ("_u", "_v")}
 _REAL = rb"[-+]?\d*\.\d*(?:[EeDd]?[-+]?\d+)?"
 _HEAD = re.compile(
     rb"[^\n]*\n *(\d+) +(\d+) +" + _REAL + rb" +\d+ +(\d)(?: +FileFmtVersion: *\d+)? *\n"
@@ -25,56 +28,63 @@ def is_station_file(data: bytes) -> bool:
 
 
 def read_stations(data: bytes, label: str, layout: Layout, limits: Limits, growing: bool) -> Table:
-    """The whole records, as `time`, `station_1`, ... A dry station is missing."""
+    """The whole records, as `time`, `station_1`, ... or `station_1_u`, `station_1_v`, ...
+
+    A dry station is missing.
+    """
     head = _HEAD.match(data)
     if not head:
         raise InputError(
             f"{label}, line 2: a fort.61 has `records stations dt nspool 1` here. Check `format`."
         )
     promised, stations, values = map(int, head.groups())
-    if values != 1:
-        raise InputError(f"{label}, line 2: {values} values a station. Give a file with 1.")
-    limits.enforce("columns", stations + 1, f"{label} has {stations + 1:,} columns")
-    lines = _whole_lines(data[head.end() :], stations + 1, growing)
+    if values not in _PARTS:
+        raise InputError(f"{label}, line 2: {values} values a station. Give a file with 1 or 2.")
+    count = stations * values + 1
+    limits.enforce("columns", count, f"{label} has {count:,} columns")
+    lines = _whole_lines(data[head.end() :], stations + 1, 1 + values, growing)
     records = len(lines) // (stations + 1)
-    pairs = _pairs(lines[: records * (stations + 1)], label).reshape(records, stations + 1, 2)
-    if len(wrong := np.argwhere(pairs[:, 1:, 0] != np.arange(1, stations + 1))):
+    widths = np.tile([2] + [1 + values] * stations, records)
+    numbers = _numbers(lines[: len(widths)], widths, label).reshape(records, count + stations + 1)
+    times, rows = numbers[:, 0].copy(), numbers[:, 2:].reshape(records, stations, 1 + values)
+    if len(wrong := np.argwhere(rows[..., 0] != np.arange(1, stations + 1))):
         record, station = wrong[0]
         raise InputError(
             f"{label}, line {4 + record * (stations + 1) + station}: station {station + 1} "
             "should be here. The file is damaged; write it again."
         )
-    levels = pairs[:, 1:, 1].T.copy()
+    levels = rows[..., 1:].reshape(records, count - 1).T.copy()
     levels[levels == _DRY] = np.nan
     table = Table(
         label,
-        ("time", *(f"station_{number}" for number in range(1, stations + 1))),
-        [pa.array(column) for column in (pairs[:, 0, 0], *levels)],
+        ("time", *(f"station_{i + 1}{part}" for i in range(stations) for part in _PARTS[values])),
+        [pa.array(column) for column in (times, *levels)],
         3 + np.arange(records) * (stations + 1),
         layout,
         row_word="record at line",
-        described={"format": f"ADCIRC fort.61, {stations} stations"},
+        described={"format": f"ADCIRC fort.{60 + values}, {stations} stations"},
+        axis=TimeAxis("time", times, "second"),
     )
     if records < promised and not growing:
         table.warn(f"{label} stops after {records} of the {promised} records that it announces.")
     return table
 
 
-def _whole_lines(body: bytes, per_record: int, growing: bool) -> pa.Array:
+def _whole_lines(body: bytes, per_record: int, width: int, growing: bool) -> pa.Array:
     whole, _, rest = body.rpartition(b"\n")
     # Fortran's lines have one width, so a last line without its end is whole only at that width.
     before = whole[whole.rfind(b"\n") + 1 :]
-    exponent = re.search(rb"[EeDd][-+]\d\d+ *$", rest)
+    exponent = re.search(rb"[EeDd][-+]\d\d+ *$", rest) and len(rest.split()) == width
     if not growing and (exponent or (per_record > 2 and len(rest) == len(before))):
         whole = body
     text = pa.array([whole.rstrip()], pa.large_binary()).cast(pa.large_string())
     return pc.split_pattern(text, "\n").flatten() if whole.strip() else text[:0]
 
 
-def _pairs(lines: pa.Array, label: str) -> np.ndarray:
-    """The two numbers on each line, flat."""
+def _numbers(lines: pa.Array, widths: Ints, label: str) -> Floats:
+    """The numbers of all lines, flat. `widths` says how many each must have."""
     fields = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
-    wrong = pc.index(pc.not_equal(pc.list_value_length(fields), 2), True).as_py()
+    wrong = pc.index(pc.not_equal(pc.list_value_length(fields), widths), True).as_py()
     if wrong < 0:
         words = fields.flatten()
         try:
@@ -84,10 +94,11 @@ def _pairs(lines: pa.Array, label: str) -> np.ndarray:
             words = pc.replace_substring_regex(words, r"(\d)[dD]?([-+]\d+)$", r"\1e\2")
             words = pc.replace_substring_regex(words, r"^\*+$", "nan")
         number = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)$"
-        wrong = pc.index(pc.match_substring_regex(words, number), False).as_py() // 2
+        wrong = pc.index(pc.match_substring_regex(words, number), False).as_py()
         if wrong < 0:
             return np.asarray(words.cast(pa.float64()))
+        wrong = int(widths.cumsum().searchsorted(wrong, "right"))
     raise InputError(
-        f"{label}, line {wrong + 3}: {lines[wrong].as_py().strip()[:60]!r} is not two numbers. "
-        "The file is damaged; write it again."
+        f"{label}, line {wrong + 3}: {lines[wrong].as_py().strip()[:60]!r} is not "
+        f"{'two' if widths[wrong] == 2 else 'three'} numbers. The file is damaged; write it again."
     )

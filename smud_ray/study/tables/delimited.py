@@ -58,8 +58,13 @@ class _Page:
         if mark and self.separator != ",":
             splits.append(partial(_split, ","))
         found = [split(text) for text in dict.fromkeys(texts) for split in splits]
-        # R writes no name above its row names.
         below = "".join(self.lines[index + 1 : index + 2])
+        if mark and self.separator in " \t":
+            # A comment sign names a column only above the numbers of rows that hold more.
+            counted = re.match(r"\s*(\d+\s|[^\s\d.+-]|$)", below)
+            lone = [mark[0].strip()]
+            found = [names for names in found if names[:1] != lone or (counted and names[2:])]
+        # R writes no name above its row names.
         if line.startswith('"') and re.match(r'"\w+"', below) and not re.search(r'"\d+"$', below):
             found.append(["", *found[0]])
         return [list(names) for names in dict.fromkeys(map(tuple, found)) if any(names)]
@@ -118,7 +123,7 @@ def _admit(limits: Limits, label: str, columns: int) -> None:
 def _with_whole_names(lines: list[str]) -> list[str]:
     """Joins a header whose quoted names wrap, as a spreadsheet's do. Line numbers are kept."""
     for index, line in enumerate(lines[:50]):
-        if line.count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*$', line):
+        if line.count('"') % 2 and re.search(r'(^|[,;|\t]) *"([^"]|"")*$', line):
             for last in range(index + 1, min(index + 30, len(lines))):
                 line = f"{line} {lines[last]}"
                 if line.count('"') % 2 == 0:

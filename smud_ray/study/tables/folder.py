@@ -14,6 +14,7 @@ from smud_ray.study.limits import Limits
 from smud_ray.study.tables.cells import spell
 from smud_ray.study.tables.names import fold
 from smud_ray.study.tables.outline import Wanted
+from smud_ray.study.tables.stored import TimeAxis
 from smud_ray.study.tables.table import Table, Undecided
 
 # Hidden files, unfinished copies, editors' backups and notes.
@@ -54,14 +55,10 @@ def read_folder(
         if growing and fresh and path != newest and _has_more(read, path, table):
             # Later files must wait, or the end of this one would come after its window closed.
             break
-        if len(table):
-            table.index(wanted.time[0])
-            tables.append(table)
-    if not tables and growing:
-        return Table(str(folder), (), [], np.zeros(0, dtype=np.intp), layout)
-    if not tables:
+        tables.append(table)
+    if not any(map(len, tables)) and not growing:
         raise Undecided(f"{folder} holds no file with rows of data. Put the packets there.")
-    return _joined(tables, str(folder), layout)
+    return joined(tables, str(folder), layout, wanted)
 
 
 def _has_more(read: Callable[[Path, bool], Table], path: Path, table: Table) -> bool:
@@ -71,11 +68,14 @@ def _has_more(read: Callable[[Path, bool], Table], path: Path, table: Table) -> 
         return True
 
 
-def _joined(tables: list[Table], label: str, layout: Layout) -> Table:
+def joined(tables: list[Table], label: str, layout: Layout, wanted: Wanted) -> Table:
     """Columns are paired by name. A file that lacks one has gaps there."""
+    if not (tables := list(filter(len, tables))):
+        return Table(label, (), [], np.zeros(0, dtype=np.intp), layout)
     names: dict[tuple[str, int], str] = {}
     owned = []
     for table in tables:
+        table.index(wanted.time[0])
         seen: dict[str, int] = {}
         own = {}
         for name, cells in zip(table.names, table.columns, strict=True):
@@ -86,7 +86,7 @@ def _joined(tables: list[Table], label: str, layout: Layout) -> Table:
     sizes = list(map(len, tables))
     columns = [_stacked([own.get(key) for own in owned], sizes) for key in names]
     first, separators = tables[0], {table.separator for table in tables}
-    joined = Table(
+    whole = Table(
         label,
         tuple(names.values()),
         columns,
@@ -94,19 +94,21 @@ def _joined(tables: list[Table], label: str, layout: Layout) -> Table:
         layout,
         first.row_word,
         separators.pop() if len(separators) == 1 else None,
+        aliases={a: list(names).index((fold(first.names[i]), 1)) for a, i in first.aliases.items()},
         files=list(zip((t.label for t in tables), np.cumsum([0, *sizes]).tolist(), strict=False)),
         described={"files": f"{len(tables):,}; the first was read as follows", **first.described},
         warnings=[warning for table in tables for warning in table.warnings][:10],
+        axis=TimeAxis.joined([table.axis for table in tables]),
     )
     for table, own in zip(tables, owned, strict=True):
         lacking = [name for key, name in names.items() if key not in own]
-        if lacking and not own.keys() <= owned[0].keys():
-            joined.warn(
+        if lacking and not wanted.apart and not own.keys() <= owned[0].keys():
+            whole.warn(
                 f"{table.label} names its columns otherwise than {first.label}, and has no "
                 f"{lacking[0]!r}. Its values count as missing there."
             )
             break
-    return joined
+    return whole
 
 
 def _stacked(parts: list[pa.Array | None], sizes: list[int]) -> pa.Array:

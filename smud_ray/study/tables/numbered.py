@@ -142,6 +142,12 @@ def _counted_time(source: TimeColumns, columns: Columns, words: list[str]) -> Fl
     hourly = re.match(r"h(ou)?r?s?\b|hh$|stunde|heure|h?ora$", table.name(columns[0]).lower())
     if len(rest) == 2 or (rest and high <= 24 and not (digits and longest == 4)):
         form, within = "hour, minute", first * _HOUR + _under_60(rest[0]) * _MINUTE
+        if (rest[0] == 60).any() and np.nanmin(first) >= 1:
+            # EnergyPlus's weather files: the first hour of a day ends at hour 1, minute 60 or 0.
+            form = "hour from 1 to 24, and the minute within it"
+            within = (first - 1) * _HOUR + (
+                _under_60(np.where(rest[0], rest[0], 60) - 1) + 1
+            ) * _MINUTE
         within += _under_60(rest[1]) * SECOND if rest[1:] else 0
     elif high > 24 or (digits and longest > 2):
         seconds = high > 2400 or (digits and longest > 4)

@@ -36,12 +36,14 @@ class Wanted:
     Attributes:
         wide: The times are in the header, so `time` names a column that labels the rows.
         gaps: What the study lists as `missing`. A row of data may hold such words.
+        apart: Each of several files may hold other series.
     """
 
     time: Sequence[str | int] = ("time",)
     others: Sequence[str | int] = ()
     wide: bool = False
     gaps: Sequence[str | float] = ()
+    apart: bool = False
 
     @property
     def names(self) -> set[str]:

@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from smud_ray.study.clock import SECOND
+from smud_ray.study.clock import DAY, SECOND
 from smud_ray.study.tables.names import fold
 
 
@@ -73,11 +73,28 @@ _YEAR, _COUNT = (
 )
 _YEAR_AND_COUNT = re.compile(rf"{_YEAR}(?:[-/_]| ?(?=[A-Z])){_COUNT}", re.IGNORECASE)
 _COUNT_AND_YEAR = re.compile(rf"(?:(?=[A-Z])|(?=\d+[-/])){_COUNT}[-/_ ]{_YEAR}", re.IGNORECASE)
+# ISO 8601 parts the two ends by a slash. A dash needs its spaces, or it would begin an offset.
+_INTERVAL = re.compile(
+    r"(\d{4}-\d\d-\d\d[^/]*|\d{8}T[^/]*|\d\d?:\d\d[\d:]*Z?)/(P\w[^/]*|\d\d[^/]*[-:T][^/]*)"
+    r"|(.*\d:\d\d) [-–] (.*\d:\d\d)"
+)
+_DURATION = re.compile(
+    r"P(?=T?\d)(?:(\d+)W)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?"
+)
+# Battery cyclers write `1d 02:03:4.5`, .NET `1.02:03:04` and Slurm `1-02:03:04`.
+_SPAN = re.compile(
+    r"(?:(\d+)(?: ?(?:d|days?),? *|[-.:](?=\d+:\d+:)))?(\d+):([0-5]\d|\d(?=:))"
+    r"(?::([0-5]?\d))?([.,]\d+)?"
+)
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(\d\d)(\d\d)((?:\d\d){0,3})")
 
 
 def read_stamp(text: str) -> Stamp | None:
-    """A date, a time of day or both, or None if the text is neither."""
+    """A date, a time of day or both, or None if the text is neither. Of an interval, its end."""
+    if (interval := _INTERVAL.fullmatch(text)) and (
+        end := _end_of(*filter(None, interval.groups()))
+    ):
+        return end
     if found := _WITH_COLON.search(text):
         clock = _CLOCK.match(text, found.start())
         assert clock
@@ -89,6 +106,29 @@ def read_stamp(text: str) -> Stamp | None:
         return Stamp(day)
     parts = _WITHOUT_COLON.fullmatch(text)
     return _joined(read_day(parts[1]), parts[2]) if parts else None
+
+
+def _end_of(first: str, last: str) -> Stamp | None:
+    """The end may be whole, a time on the first day, or a duration."""
+    begins, length = read_stamp(first), _duration(last)
+    if begins and length is not None:
+        return begins._replace(microseconds=(begins.microseconds or 0) + length)
+    ends = read_stamp(last)
+    if not begins or not ends:
+        return None
+    if ends.day != NO_DAY:
+        return ends._replace(zone=ends.zone or begins.zone)
+    clock = ends.microseconds or 0
+    next_day = DAY * (clock <= (begins.microseconds or 0))
+    return Stamp(begins.day, clock + next_day, ends.zone or begins.zone)
+
+
+def _duration(text: str) -> int | None:
+    """Microseconds of ISO 8601's `P1DT2H30M`. Months and years have no fixed length."""
+    if not (found := _DURATION.fullmatch(text)):
+        return None
+    sizes = (7 * DAY, DAY, 3600 * SECOND, 60 * SECOND, SECOND)
+    return round(sum(float(n) * size for n, size in zip(found.groups("0"), sizes, strict=True)))
 
 
 def read_period(text: str) -> tuple[int, str, int] | None:
@@ -124,10 +164,10 @@ def read_clock(text: str) -> Stamp | None:
 
 def read_span(text: str, short: bool = False) -> int | None:
     """Microseconds of `1 days 02:03:04.5`, `26:03` or `2:03 PM`. `short`: 26:03 has no hours."""
-    found = re.fullmatch(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?", text)
+    found = _SPAN.fullmatch(text)
     if not found:
         clock = read_clock(text) if ":" in text else None
-        return clock.microseconds if clock and not clock.zone else None
+        return clock.microseconds if clock and not clock.zone else _duration(text)
     days, *parts = (int(part) for part in found.groups("0")[:4])
     hours, minutes, seconds = [0, *parts[:2]] if not found[4] and (short or found[5]) else parts
     fraction = float(f"0.{(found[5] or '')[1:]}")

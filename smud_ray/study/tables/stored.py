@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smud_ray.arrays import Ints
+from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError, suggest
 from smud_ray.study.layout import Layout
 from smud_ray.study.tables.cells import spell
@@ -16,6 +17,37 @@ from smud_ray.study.tables.names import fold
 
 class Undecided(InputError):
     """What the file holds so far does not settle how to read it. More rows may."""
+
+
+class Absent(InputError):
+    """The file has no such column or series."""
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """What a format itself says of its column of times.
+
+    Attributes:
+        numbers: The times as the file counts them.
+        unit: What they count, if that is known.
+        days_360: On a calendar of twelve months of 30 days, each row's days since 1970 began.
+    """
+
+    name: str
+    numbers: Floats
+    unit: str | None
+    days_360: Floats | None = None
+
+    @classmethod
+    def joined(cls, axes: Sequence["TimeAxis | None"]) -> "TimeAxis | None":
+        """That of several files, one after another, if they all count alike."""
+        known = [axis for axis in axes if axis]
+        forms = {(axis.name, axis.unit, axis.days_360 is None) for axis in known}
+        if len(known) < len(axes) or len(forms) != 1:
+            return None
+        days = [axis.days_360 for axis in known if axis.days_360 is not None]
+        numbers = np.concatenate([axis.numbers for axis in known])
+        return cls(known[0].name, numbers, known[0].unit, np.concatenate(days) if days else None)
 
 
 @dataclass(eq=False)
@@ -45,6 +77,7 @@ class StoredTable:
     described: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     proven_marks: frozenset[str] | None = None
+    axis: TimeAxis | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -63,7 +96,10 @@ class StoredTable:
                 f"{self.label}: columns {numbers} are all named {column!r}. "
                 "Give the number of the one to use."
             )
-        raise InputError(f"{self.label} has no column {column!r}. {self._hint(column)}")
+        raise Absent(f"{self.label} has no column {column!r}. {self._hint(column)}")
+
+    def axis_of(self, column: str | int) -> TimeAxis | None:
+        return self.axis if self.axis and self.axis.name == self.name(column) else None
 
     def name(self, column: str | int) -> str:
         return self.names[self.index(column)]
@@ -112,7 +148,7 @@ class StoredTable:
 
     @property
     def has_settings(self) -> bool:
-        """Whether [observations] says how to read it. Tables of runs have no such settings."""
+        """Whether the study can say how to read it, which it cannot for a table of runs."""
         return type(self.layout) is not Layout
 
     def footer_hint(self, row: int) -> str:

@@ -10,13 +10,15 @@ import pyarrow.compute as pc
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
-from smud_ray.study.clock import DAY, SECOND, Clock
+from smud_ray.study.clock import DAY, Clock
 from smud_ray.study.observation_settings import NAMED_FORMATS, ObservationSettings
-from smud_ray.study.tables import dates, numbered, periods, wide, zones
+from smud_ray.study.shared_clock import SharedClock
+from smud_ray.study.tables import calendars, dates, numbered, periods, restarts, wide, zones
 from smud_ray.study.tables.cells import Kind, kind
 from smud_ray.study.tables.dates import NO_TIME, Moments, TimeColumns
 from smud_ray.study.tables.stamps import read_span
 from smud_ray.study.tables.table import Table, Undecided
+from smud_ray.study.titles import UNIT_SIZES, unit_in
 
 
 def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -> Floats:
@@ -34,7 +36,7 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
             cure = 'Name the column of times under [observations], as in time = "date".'
             if turned:
                 cure = "If its times run along the header, write wide = true under [observations]."
-            raise InputError(f"{error} {cure}") from None
+            raise type(error)(f"{error} {cure}") from None
     if not len(table):
         return np.zeros(0)
     first = table.strings(columns[0], np.zeros(1, dtype=np.intp))[0].as_py()
@@ -45,10 +47,13 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
         )
     if not clock.dated or settings.date_format == "elapsed":
         return _elapsed(source)
-    if "fort.61" in table.described.get("format", "") and not settings.date_format:
+    axis = table.axis_of(columns[0])
+    if "ADCIRC" in table.described.get("format", "") and not settings.date_format:
         table.described["times"] = "seconds since `start`"
-        return clock.from_numbers(table.numbers(columns[0], rows) * (SECOND / clock.unit))
-    instants = zones.instants(_moments(source), source)
+        return _counted(source, table.numbers(columns[0], rows))
+    if axis and axis.days_360 is not None and calendars.is_finer_than_months(axis.days_360):
+        return calendars.since_start(source, axis.days_360)
+    instants = zones.instants(calendars.in_one_year(source, _moments(source)), source)
     blank = instants == NO_TIME
     if not blank.any():
         return clock.from_instants(instants)
@@ -60,6 +65,8 @@ def _moments(source: TimeColumns) -> Moments:
     table, pattern, columns = source.table, source.settings.date_format, source.columns
     if pattern and pattern not in NAMED_FORMATS:
         return dates.by_pattern(source, pattern)
+    if len(columns) == 1 and (yearless := calendars.without_year(source)):
+        return yearless
     zone = columns[-1] if len(columns) > 1 and zones.holds_zones(table, columns[-1]) else None
     columns = columns[:-1] if zone else columns
     if parts := periods.from_columns(source, columns) or periods.from_one_column(source, columns):
@@ -90,20 +97,22 @@ def _elapsed(source: TimeColumns) -> Floats:
         return _days_and_hours(source)
     if len(source.columns) > 1 or (pattern in NAMED_FORMATS and pattern != "elapsed"):
         raise _needs_start(source)
+    if (axis := table.axis_of(column)) and (pattern or isinstance(source.settings, SharedClock)):
+        return _counted(source, axis.numbers if rows is None else axis.numbers[rows])
     periods.review_plain_numbers(source)
     cells = table.cells(column, rows)
     if pa.types.is_duration(cells.type):
         spans = cells.cast(pa.duration("us"), safe=False).cast(pa.int64())
         return _in_units(source, np.asarray(spans.to_numpy(zero_copy_only=False), dtype=float))
     if _usual_kind(table, column) is Kind.NUMBER:
-        return source.clock.from_numbers(_finite(source, table.numbers(column, rows)))
+        return _counted(source, table.numbers(column, rows))
     words = table.strings(column, rows).dictionary_encode()
     texts = words.dictionary.to_pylist()
     spans = [read_span(text, short=pattern == "%M:%S") for text in texts]
     if all(span is None for span in spans):
         if any(kind(text) is Kind.DATE for text in texts[:30]):
             raise _needs_start(source)
-        return source.clock.from_numbers(_finite(source, table.numbers(column, rows)))
+        return _counted(source, table.numbers(column, rows))
     for text, span in zip(texts, spans, strict=True):
         if span is None and kind(text) is not Kind.GAP:
             row = pc.index(table.strings(column, rows), text).as_py()
@@ -132,11 +141,32 @@ def _days_and_hours(source: TimeColumns) -> Floats:
     return source.clock.from_numbers(times if source.rows is None else times[source.rows])
 
 
-def _finite(source: TimeColumns, times: Floats) -> Floats:
-    if np.isinf(times).any():
-        place = source.table.place(int(np.isinf(times).argmax()), source.columns[0], source.rows)
+def _counted(source: TimeColumns, numbers: Floats) -> Floats:
+    """Numbers as model time. They are converted where both their unit and the model's are known."""
+    table, settings, column = source.table, source.settings, source.columns[0]
+    if np.isinf(numbers).any():
+        place = table.place(int(np.isinf(numbers).argmax()), column, source.rows)
         raise InputError(f"{place}: the time is infinite. Correct it.")
-    return times
+    axis, named = table.axis_of(column), unit_in(table.name(column))
+    known = source.clock.dated or "time_unit" in settings.model_fields_set
+    unit = axis.unit if axis else None
+    if isinstance(settings, SharedClock):
+        unit = settings.counts or unit or named
+        if settings.counts and not known:
+            raise InputError(
+                f"{table.label} counts {unit}s. Say what the model counts, as in "
+                'time_unit = "hour" under [observations].'
+            )
+    elif known and not unit and named not in (None, settings.time_unit):
+        table.warn(
+            f"{table.label}: the column {table.name(column)!r} counts {named}s by its name, but "
+            f"its numbers are model time as they stand, and `time_unit` says {settings.time_unit}s."
+            f" Let the model count {named}s, or convert the column."
+        )
+    if known and unit and unit != settings.time_unit:
+        numbers = numbers * UNIT_SIZES[unit] / source.clock.unit
+        table.described.setdefault("times", f"{unit}s, converted to {settings.time_unit}s")
+    return source.clock.from_numbers(numbers)
 
 
 def _in_units(source: TimeColumns, microseconds: Floats) -> Floats:
@@ -149,6 +179,8 @@ def _in_units(source: TimeColumns, microseconds: Floats) -> Floats:
     steps = np.diff(microseconds)
     wraps = np.flatnonzero(np.abs(steps) > DAY / 2)
     if len(wraps) and np.nanmax(microseconds) < DAY and steps[wraps[0]] * np.nanmedian(steps) < 0:
+        if advice := restarts.advice(table, source.rows, column, microseconds):
+            raise InputError(advice)
         raise InputError(
             f"{table.place(wraps[0] + 1, column, source.rows)}: the time of day passes midnight. "
             'Name the date too, as in time = ["date", "time"].'

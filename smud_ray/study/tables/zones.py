@@ -1,26 +1,22 @@
 """From the time on a writer's clock to the instant: time zones and clock changes."""
 
 import re
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
 
 import numpy as np
 
 from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError
 from smud_ray.study.clock import DAY, SECOND, zone_named
+from smud_ray.study.shared_clock import SharedClock
 from smud_ray.study.tables.dates import NO_TIME, Micros, Moments, TimeColumns, distinct
 from smud_ray.study.tables.names import fold
 from smud_ray.study.tables.table import Table
+from smud_ray.study.titles import ZONE_HOURS, zone_in
 
 _HOUR = 3600 * SECOND
-# CST, IST and the like mean several zones each. `timezone`, or a summer time beside them, decides.
-_HOURS = {"WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3}
-_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_HOURS |= {"AKST": -9, "AKDT": -8, "HST": -10, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10}
-_HOURS |= {"AEDT": 11, "NZST": 12, "NZDT": 13, "BST": 1, "ADT": -3}
 _AMERICAN = {"CST": -6, "AST": -4}
 _ZONE_COLUMNS = ("tz_cd", "tz", "timezone", "time_zone")
-_IN_NAME = re.compile(r"\b(?:UTC|GMT)\b(?: ?[+-]\d\d?(?::?\d\d)?)?")
 
 
 def holds_zones(table: Table, column: str | int) -> bool:
@@ -60,16 +56,14 @@ def instants(moments: Moments, source: TimeColumns) -> Micros:
         _review_unplaced(source, written, wall[known])
     if settings.timezone or any(written):
         names = (name or str(source.clock.zone) for name in written[:4])
-        table.described["time zone"] = ", ".join(names).replace("local", "as written")
+        table.described.setdefault("time zone", ", ".join(names).replace("local", "as written"))
     return found
 
 
 def _zone(name: str, source: TimeColumns, moments: Moments, placed: bool) -> tzinfo:
     own = source.clock.zone
     if not name:
-        titles = " ".join(map(source.table.name, source.columns))
-        stated = _IN_NAME.search(titles) if placed and not source.settings.timezone else None
-        return zone_named(stated[0].replace(" ", "")) if stated else own
+        return _zone_of_titles(source, moments) if placed else own
     if name == "local":
         return UTC
     year = datetime.fromtimestamp(max(source.clock.origin / SECOND, 0), UTC).year
@@ -77,7 +71,7 @@ def _zone(name: str, source: TimeColumns, moments: Moments, placed: bool) -> tzi
         if (moment := datetime(year, month, 1, tzinfo=own)).tzname() == name:
             return timezone(moment.utcoffset() or timedelta())
     american = {"CDT", "ADT"} & set(moments.zones) or source.table.has("tz_cd")
-    if (hours := (_HOURS | _AMERICAN if american else _HOURS).get(name)) is not None:
+    if (hours := (ZONE_HOURS | _AMERICAN if american else ZONE_HOURS).get(name)) is not None:
         return timezone(timedelta(hours=hours))
     try:
         return zone_named(name.replace(" ", ""))
@@ -88,6 +82,27 @@ def _zone(name: str, source: TimeColumns, moments: Moments, placed: bool) -> tzi
             f"{source.table.label}: the time zone {name!r} is unknown or ambiguous. Name it under "
             '[observations], as in timezone = "America/Chicago" or "-06:00".'
         ) from None
+
+
+def _zone_of_titles(source: TimeColumns, moments: Moments) -> tzinfo:
+    """A zone in a column's name counts, unless the study gives another for this very file."""
+    table, settings, own = source.table, source.settings, source.clock.zone
+    titles = list(map(table.name, source.columns))
+    if (stated := zone_in(titles)) is None:
+        return own
+    if not settings.timezone or (isinstance(settings, SharedClock) and settings.borrows_zone):
+        table.described["time zone"] = f"{stated}, as the column's name says"
+        return stated
+    days = np.unique(moments.wall[moments.wall != NO_TIME] // DAY).astype("datetime64[D]")
+    noons = (datetime.combine(day, time(12)) for day in days[:: len(days) // 50 + 1].tolist())
+    if any(stated.utcoffset(noon) != own.utcoffset(noon) for noon in noons):
+        name = str(stated).replace("UTC+", "+").replace("UTC-", "-")
+        table.warn(
+            f"{table.label}: the column {titles[-1]!r} names the zone {stated}, but its times are "
+            f"read in {settings.timezone}, as `timezone` says. If the name is right, write "
+            f'timezone = "{name}" under [observations], and give `start` with its own offset.'
+        )
+    return own
 
 
 def _localised(wall: Micros, zone: tzinfo, source: TimeColumns, own: Bools) -> Micros:

@@ -1,0 +1,1 @@
+"""Many small problems with exact posteriors, by whose totals the default method is judged."""

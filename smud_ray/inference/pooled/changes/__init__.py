@@ -1,0 +1,1 @@
+"""Each kind of change proposes hypotheses, and one rule picks among them."""

@@ -1,0 +1,131 @@
+"""One rule for every change: its Bayes factor must be one that no change gives only rarely.
+
+The Bayes factor sums over the date, the parameters that moved, their new values and the settings of
+the noise. Each proposer knows how rarely its search would reach a given factor if nothing had
+changed. The change is flagged if that is below `false_alarm_rate`.
+
+Kass and Raftery (1995), Bayes factors, JASA 90.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.noise.outliers import log_outlier_density
+from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, Proposer, gain
+from smud_ray.inference.pooled.changes.shift import propose_shift
+from smud_ray.inference.pooled.changes.steps import propose_steps
+from smud_ray.inference.pooled.context import Context
+from smud_ray.inference.pooled.fit.hypotheses import Hypotheses
+from smud_ray.inference.pooled.fit.linear_gaussian import LinearGaussian
+from smud_ray.inference.pooled.fit.search import anchored
+from smud_ray.inference.pooled.fit.solution import Solution, solve, tangent_at
+from smud_ray.inference.pooled.model.dates import log_date_prior
+from smud_ray.inference.pooled.state import Fit
+from smud_ray.inference.pooled.waves.loop import Outcome, converge
+from smud_ray.inference.pooled.waves.relinearise import dated
+from smud_ray.inference.summaries import log_sum
+
+PROPOSERS: tuple[Proposer, ...] = (propose_shift, propose_steps)
+# A large packet may hold several changes. Those beyond this many wait for the next window.
+_MOST_CHANGES = 4
+
+
+def with_changes(outcome: Outcome, before: Fit, context: Context) -> Outcome:
+    """`before` is the fit as it was before the packet was seen."""
+    rate = context.settings.false_alarm_rate
+    for propose in PROPOSERS if rate and context.prior.shifts.any() else ():
+        for _ in range(_MOST_CHANGES):
+            if not (proposal := propose(outcome.solution, before, context)):
+                break
+            outcome = _checked_now(outcome, context)
+            if better := _without_change(outcome.solution, proposal, context):
+                outcome = converge(better, context)
+                continue
+            if not (fit := anchored(proposal.fit, proposal.anchors, context)):
+                context.budget.drop(CHANGE)
+                break
+            changed = dated(solve(fit, context), context)
+            log_factor = _log_bayes_factor(changed, outcome.solution, proposal, context)
+            if proposal.p_value(log_factor, changed) >= rate:
+                break
+            outcome = converge(changed, context)
+    return outcome
+
+
+def _checked_now(calm: Outcome, context: Context) -> Outcome:
+    """A change must beat a fit that was checked on this packet, which may be what it gets wrong."""
+    fit = calm.solution.fit
+    if not fit.verification or fit.verification.window == fit.segment.window or fit.terms.jumps:
+        return calm
+    return converge(replace(calm.solution, fit=replace(fit, verification=None)), context)
+
+
+def log_evidence(solution: Solution, likelihood: Likelihood, *, fixed: bool) -> float:
+    """By Laplace's approximation. If `fixed`, the latest change keeps its date."""
+    fit, latent, times = solution.fit, solution.latent, solution.fit.segment.times
+    surface, free = solution.emulator.under(likelihood), latent.free(fit.peak[None])
+    found = Hypotheses.about(fit.peak, free, latent, surface, likelihood.marginal, times)
+    log_weights, dates = found.log_weights, surface.effect.dates
+    if fixed and latent.jumps:
+        own = surface.effect.index(fit.peak[-1:])[0]
+        log_weights = log_weights[own :: len(dates)] - log_date_prior(dates, times)[own]
+    return log_sum(log_weights) + likelihood.log_constant + log_outlier_density(likelihood)
+
+
+def _log_bayes_factor(
+    changed: Solution, calm: Solution, proposal: Proposal, context: Context
+) -> float:
+    """The lesser of two: with each fit under its own noise, and with both under the change's.
+
+    So a change gains nothing just by suiting another noise, or just by improving least squares.
+    """
+    own = [
+        log_evidence(each, context.likelihood(each.fit), fixed=each is calm)
+        + each.learned.log_weight
+        for each in (changed, calm)
+    ]
+    shared = [
+        log_evidence(each, changed.likelihood, fixed=each is calm) for each in (changed, calm)
+    ]
+    found = min(own[0] - own[1], shared[0] - shared[1]) + proposal.log_prior
+    return found / _overdispersion(changed, context)
+
+
+def _without_change(calm: Solution, proposal: Proposal, context: Context) -> Solution | None:
+    """A better fit with no change, if the values after the proposed one would have done all along.
+
+    A parameter that has only now begun to matter, such as a threshold, looks as if it had moved.
+    """
+    fit, after = calm.fit, proposal.fit.peak[:-1] @ context.latent(proposal.fit).acts
+    if len(after) < len(calm.latent) or fit.segment.origin or not context.room(fit, essential=True):
+        return None
+    run = context.replay(fit, np.append(after, 0.0)[None])
+    if not (
+        run.ok[0] and gain(run.outputs[0], calm, context.likelihood(proposal.fit)) > len(after)
+    ):
+        return None
+    fit = replace(fit, design=fit.design + run, peak=run.points[0], fitted=run.outputs[0])
+    return solve(replace(fit, noise=proposal.fit.noise, verification=None), context)
+
+
+def _overdispersion(changed: Solution, context: Context) -> float:
+    """How many times more the windows disagree about the parameters than the noise can explain.
+
+    With the change fitted, each window's score for each parameter should be standard normal. A
+    model that is wrong in some seasons makes them larger, and would gain from a change anywhere.
+    Dividing by their mean square is the robust test of Hansen (1992), Testing for parameter
+    instability.
+    """
+    fit, likelihood, prior = changed.fit, changed.likelihood.at(changed.fit.fitted), context.prior
+    tangent = tangent_at(fit.peak, changed.emulator, changed.latent)
+    step = LinearGaussian.of(tangent, likelihood).mean - tangent.position
+    residual = likelihood.residual - likelihood.whiten(step[None] @ tangent.jacobian)[0]
+    effects = likelihood.whiten(changed.emulator.jacobian(fit.peak)[: len(prior)][prior.shifts])
+    starts = fit.segment.edges[:-1]
+    information = np.add.reduceat(effects**2, starts, axis=1)
+    scores = np.add.reduceat(effects * residual, starts, axis=1)
+    squares = scores[information > 0] ** 2 / information[information > 0]
+    # Only what lies two standard errors above 1 counts.
+    return max(squares.sum() / max(len(squares), 1) / (1 + 2 * np.sqrt(2 / len(starts))), 1.0)

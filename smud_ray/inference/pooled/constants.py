@@ -1,0 +1,52 @@
+"""The constants that trade runs for accuracy, gathered by step.
+
+`python -m benchmarks.yardstick.sensitivity` halves and doubles each.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Waves:
+    # A wave has this many runs for each unknown that it must resolve, plus four.
+    runs_an_unknown: float = 3
+    # The most runs in a wave, unless `members` asks for more.
+    widest: int = 30
+    # The most waves for one hypothesis in one window.
+    most: int = 8
+    # So many waves' worth of runs are kept from window to window.
+    kept: float = 6
+    # The emulator's own estimate of its error stands in for a check while it is at most this share
+    # of the allowed error.
+    trusted: float = 0.5
+    # A check that ends above this many times the allowed error raises `not_converged`.
+    tolerable: float = 2
+    # In a check, a draw from the posterior's edge weighs this share of a random one.
+    edge_weight: float = 0.3
+    # The peak is sought on the model itself once this many waves have not settled it.
+    patience: int = 3
+    # A point is ruled out if it fits badly even with the emulator wrong by this many deviations.
+    doubt: float = 2
+
+
+@dataclass(frozen=True)
+class Sampling:
+    # Starts from the prior, from which the emulator's peaks and ridges are found.
+    starts: int = 32
+    # So many are taken where the Gaussians at those do not describe the posterior.
+    more_starts: int = 192
+    # So many are taken on the model itself.
+    model_starts: int = 256
+    # The most blocks of Metropolis moves.
+    blocks: int = 8
+
+
+@dataclass(frozen=True)
+class Search:
+    # A poor fit is sought again from so many far starts that fit well,
+    starts: int = 3
+    # and again whenever the record has grown by this factor.
+    growth: float = 1.5
+
+
+WAVES, SAMPLING, SEARCH = Waves(), Sampling(), Search()

@@ -1,0 +1,57 @@
+"""What the residuals about a peak tell: the size of a walk's steps, the outliers, and the noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smud_ray.arrays import Floats
+from smud_ray.inference.noise.discrepancy import has_left_the_data
+from smud_ray.inference.noise.learning import Learned, learn
+from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.noise.outliers import find_outliers
+from smud_ray.inference.noise.regression import Tangent
+from smud_ray.inference.pooled.context import Context
+from smud_ray.inference.pooled.fit.step_deviation import learn_step_deviation
+from smud_ray.inference.pooled.state import Fit
+
+
+def learn_noise(
+    fit: Fit, tangent: Tangent, errors: Floats, context: Context
+) -> tuple[Fit, Learned]:
+    """`errors` (j, n) are curves of the emulator's own error at the peak, which is no noise."""
+    likelihood, segment, walk = context.likelihood(fit), fit.segment, fit.terms.walk
+    if len(walk):
+        fit, tangent = learn_step_deviation(fit, tangent, likelihood, context.latent(fit).steps)
+    free = tangent.plus(errors).plus(likelihood.error)
+    held = Tangent(free.level, free.jacobian[:0], free.position[:0]).plus(likelihood.error)
+    # The last two packets are judged anew: a wild reading at the end of one may have begun a shift.
+    recent = segment.rows[-2:]
+    wild = np.where(np.arange(len(segment.wild)) < recent[0].start, segment.wild, 0.0)
+    record = replace(segment, wild=wild).record if (wild != segment.wild).any() else segment.record
+    wild += find_outliers(
+        Likelihood(record, fit.noise, fit.fitted), held if fit.discrepant else free, recent
+    )
+    if ((wild != 0) != (segment.wild != 0)).any():
+        segment = replace(segment, wild=wild)
+
+    # What varies more slowly than a walk's steps belongs to the walk.
+    slowest = float(np.median(walk.spans)) if len(walk) else np.inf
+
+    def learned_about(tangent: Tangent) -> Learned:
+        if origin := segment.origin:
+            jacobian = np.pad(tangent.jacobian, ((0, 0), (len(origin.fitted), 0)))
+            tangent = Tangent(np.append(origin.fitted, tangent.level), jacobian, tangent.position)
+        # Learning starts from plain noise. A shape that an earlier, poorer fit had suggested would
+        # bend this fit until its residuals bore that shape out.
+        plain = fit.noise.as_stated(segment.long_record)
+        first = learn(segment.long_record, tangent, plain, slowest)
+        same = first.noise.patterns == plain.patterns and not len(first.noise.factors)
+        return first if same else learn(segment.long_record, tangent, first.noise, slowest)
+
+    learned = learned_about(free)
+    trial = Likelihood(segment.record, learned.noise, fit.fitted)
+    # A walk follows whatever the noise leaves, so its fit never leaves the data for good.
+    discrepant = not len(walk) and has_left_the_data(trial, free, before=fit.discrepant)
+    if discrepant:
+        learned = learned_about(held)
+    return replace(fit, segment=segment, noise=learned.noise, discrepant=discrepant), learned

@@ -1,0 +1,1 @@
+"""What is unknown, its prior, and the density that is estimated."""

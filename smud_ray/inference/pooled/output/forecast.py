@@ -1,0 +1,233 @@
+"""The posterior predictive: what the model, and then the readings, would show over a new packet."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smud_ray.arrays import Floats
+from smud_ray.inference.advice import variance_removed, with_covariance
+from smud_ray.inference.contract import Aim, Band, Gains, Paths, Sample
+from smud_ray.inference.noise.learning import plain_noise
+from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.noise.model import Noise
+from smud_ray.inference.noise.predictive import predictive_band
+from smud_ray.inference.noise.record import Record
+from smud_ray.inference.pooled.context import Context
+from smud_ray.inference.pooled.fit.solution import NoRuns
+from smud_ray.inference.pooled.runs.advance import holding, prior_points, widened
+from smud_ray.inference.pooled.runs.design import Role
+from smud_ray.inference.pooled.state import Fit
+from smud_ray.inference.pooled.waves.emulator import Emulator
+from smud_ray.inference.pooled.waves.sample import even
+from smud_ray.inference.summaries import even_normal
+from smud_ray.study.priors import Prior
+
+# Draws for a band: as many as keep their outputs to so many numbers, within these limits.
+_NUMBERS, _FEWEST, _MOST = 2e6, 40, 1000
+# A forecast starts from the residuals of so many last times, or at most so many readings.
+_LAST_TIMES, _LAST_READINGS = 64, 4000
+# A forecast that was asked for checks the emulator with so many runs. If they miss by more than
+# this share of the predictive variance, it is made from runs alone: so many, or more of a batched
+# model.
+_CHECKS, _CHECK_SHARE, _RUNS, _BATCHED_RUNS = 6, 0.02, 80, 1000
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """k equally likely draws.
+
+    Attributes:
+        values: (k, p) the parameters at the packet's start.
+        record: The last `seen` readings before the packet, then its own, with no values.
+        outputs: (k, n) for all of those.
+        steady: (n,) where a walk goes on, the mean outputs if it did not.
+        population: More draws of the values, where only few of them could be given outputs.
+    """
+
+    values: Floats
+    record: Record
+    seen: int
+    outputs: Floats
+    noise: Noise
+    steady: Floats | None = None
+    population: Floats | None = None
+
+    @property
+    def ahead(self) -> Floats:
+        return self.outputs[:, self.seen :]
+
+    def band(self, rng: np.random.Generator) -> Band:
+        # Few runs are each given several draws of the noise.
+        repeats = max(_count(self.outputs.shape[1]) // len(self.outputs), 1)
+        found = predictive_band(
+            self.record, self.noise, np.tile(self.outputs, (repeats, 1)), self.seen, rng
+        )
+        if self.steady is None:
+            return found
+        # Random steps in a growth rate would inflate a true mean.
+        mean = found.mean + (self.steady - self.outputs.mean(axis=0))[self.seen :]
+        return replace(found, mean=np.clip(mean, found.low, found.high))
+
+    def gains(self, aim: Aim, prior: Prior) -> Gains:
+        """How much the coming readings would narrow the parameters.
+
+        Where the noise is correlated, only the news in a reading counts: what the latest residuals
+        foretell is taken off both the outputs and the noise.
+        """
+        record, seen, level = self.record, self.seen, self.outputs.mean(axis=0)
+        likelihood = Likelihood(record, plain_noise(record, level, self.noise), level)
+        outputs, noise = (self.outputs - level) * likelihood.slope, np.ones(len(record))
+        for rows, process in likelihood.filters:
+            past, instant = rows < seen, record.instant[rows]
+            outputs[:, rows] -= process.colour(process.whiten(outputs[:, rows] * past)[:, 0] * past)
+            # The series are independent, so one row can hold an innovation of each.
+            innovations = 1.0 * (instant == np.unique(instant[past])[:, None])
+            noise[rows] -= (process.colour(innovations) ** 2).sum(axis=0)
+        values, outputs = prior.to_standard(self.values), outputs[:, seen:]
+        if self.population is not None:
+            cov = np.cov(prior.to_standard(self.population), rowvar=False, ddof=0)
+            values, outputs = with_covariance(values, outputs, np.atleast_2d(cov))
+        weights = np.full(len(values), 1 / len(values))
+        return variance_removed(
+            values[:, aim.parameters], outputs, noise[seen:], weights, aim.count
+        )
+
+
+def from_prior(fit: Fit, context: Context) -> Prediction:
+    """From the first runs, or from the emulator where it foretells those well."""
+    sound = fit.design[fit.design.ok]
+    runs, count = sound.of(Role.TRAINING) or sound, _count(len(fit.fitted))
+    points, outputs = runs.points[:count], runs.outputs[:count]
+    if len(points) < count:
+        emulator, _ = _emulator(fit, context)
+        misses = emulator.process.misses(emulator.remainder)[emulator.focus > 0]
+        if len(misses) and (misses**2).mean() < _CHECK_SHARE * outputs.var(axis=0).mean():
+            outputs = emulator.outputs(points := prior_points(context.latent(fit), count, context))
+    return Prediction(_values(fit, points, context), _blank(fit, 0), 0, outputs, fit.noise)
+
+
+def from_posterior(fit: Fit, draws: Sample, context: Context) -> tuple[Fit, Prediction]:
+    """For a fit that has just been advanced. It comes back with the peak's outputs up to date."""
+    points = _extended(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
+    fitted, found = _emulated(fit, points, context)
+    # An emulator that was not good enough to be sampled does not forecast either.
+    on_model = fit.verification and fit.verification.on_model
+    if on_model and context.traits.batched and context.room(fit, essential=False) > len(points):
+        found = _from_runs(found, _run(fit, points, context, {}))
+    return replace(
+        fit, fitted=fitted, noise=plain_noise(fit.segment.record, fitted, fit.noise)
+    ), found
+
+
+def checked(fit: Fit, draws: Sample, context: Context, held: Mapping[int, float]) -> Prediction:
+    """The same, but from runs of the model where the emulator does not hold that far ahead."""
+    points = _extended(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
+    found, real = _emulated(fit, points, context)[1], _run(fit, points[:_CHECKS], context, held)
+    misses = np.nan_to_num((real - found.outputs[:_CHECKS]) ** 2, nan=np.inf).mean(axis=0)
+    sigma = np.nan_to_num(found.noise.sigma(found.record, found.outputs.mean(axis=0)))
+    variance = found.outputs.var(axis=0) + sigma**2 * ~found.record.of_kind("lognormal")
+    if not (misses <= _CHECK_SHARE * variance)[found.seen :].all():
+        more = points[_CHECKS : _BATCHED_RUNS if context.traits.batched else _RUNS]
+        found = _from_runs(found, np.vstack([real, _run(fit, more, context, held)]))
+    if len(found.values) >= len(draws.values):
+        return found
+    points = _extended(fit, draws, len(draws.values) // 2 * 2, context)
+    return replace(found, population=_values(fit, points, context))
+
+
+def _emulator(fit: Fit, context: Context) -> tuple[Emulator, Likelihood]:
+    """One that has not seen the last packet's data."""
+    if not fit.design.ok.any():
+        raise NoRuns
+    record = _blank(fit, 0)
+    likelihood = Likelihood(record, plain_noise(record, fit.fitted, fit.noise), fit.fitted)
+    return Emulator.train(fit, likelihood, context), likelihood
+
+
+def _emulated(fit: Fit, points: Floats, context: Context) -> tuple[Floats, Prediction]:
+    """The peak's outputs (n,), and a prediction from these points with the emulator's error."""
+    (emulator, likelihood), rows, rng = (
+        _emulator(fit, context),
+        slice(_first(fit), None),
+        context.rng,
+    )
+    surface = emulator.under(likelihood)
+    errors = rng.standard_normal((len(points), len(surface.mix))) @ surface.mix
+    errors *= np.sqrt(surface.predict(points)[1])[:, None]
+    outputs = emulator.outputs(points, rows) + errors @ emulator.remainder[:, rows]
+    if (error := context.error(fit)) is not None:
+        outputs += rng.standard_normal((len(points), len(error))) @ error[:, rows]
+    still, steady = points.copy(), None
+    if (coming := fit.terms.walk.starts >= fit.segment.ends[-2]).any():
+        still[:, context.latent(fit).steps] *= ~coming
+        steady = emulator.outputs(still, rows).mean(axis=0)
+    seen, values = fit.segment.edges[-2] - rows.start, _values(fit, points, context)
+    found = Prediction(values, _blank(fit, rows.start), int(seen), outputs, fit.noise, steady)
+    return emulator.outputs(fit.peak[None])[0], found
+
+
+def _from_runs(found: Prediction, outputs: Floats) -> Prediction:
+    """With these outputs for its first draws, unless all but one have failed."""
+    ok = np.isfinite(outputs).all(axis=1)
+    if ok.sum() < 2:
+        return found
+    return replace(found, values=found.values[: len(ok)][ok], outputs=outputs[ok])
+
+
+def _run(fit: Fit, points: Floats, context: Context, held: Mapping[int, float]) -> Floats:
+    """The outputs that a prediction needs, and NaN where a run fails."""
+    segment, origin, latent = fit.segment, fit.segment.origin, context.latent(fit)
+    paths, now = latent.paths(points, segment.t0), segment.ends[-2]
+    if held:
+        knots = np.union1d(paths.knots, now)
+        values = paths.values[:, np.searchsorted(paths.knots, np.append(knots, np.inf))]
+        piece = np.searchsorted(knots, now) + 1
+        values[:, piece:] = holding(Paths(values[:, piece:], knots), held).values
+        paths = Paths(values, knots)
+    states = origin.start[np.zeros(len(points), np.intp)] if origin else None
+    runs = context.engine.simulate(paths, states, segment.packets)
+    return np.where(runs.ok[:, None], runs.outputs + latent.offsets(points), np.nan)[
+        :, _first(fit) :
+    ]
+
+
+def _count(readings: int) -> int:
+    return int(np.clip(_NUMBERS / readings, _FEWEST, _MOST)) // 2 * 2
+
+
+def _extended(fit: Fit, draws: Sample, count: int, context: Context) -> Floats:
+    """So many equally likely points, with steps of the walks over the last packet."""
+    points, walk, rng = even(draws, count, context.rng), fit.terms.walk, context.rng
+    if not (added := len(fit.peak) - points.shape[1]):
+        return points
+    # The step deviation rests on few steps, so it is as uncertain as a variance from so many.
+    degrees = fit.walk.count[context.prior.gradual].mean() + 4
+    steps = even_normal(count, added, rng) * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
+    return widened(points, context.latent(fit).steps.stop - added, steps * walk.deviations[-added:])
+
+
+def _values(fit: Fit, points: Floats, context: Context) -> Floats:
+    return context.latent(fit).parameters(points, fit.segment.ends[-2:-1])[:, 0]
+
+
+def _first(fit: Fit) -> int:
+    """The first reading whose residual tells of the last packet's noise, or that packet's own."""
+    record, first = fit.segment.record, int(fit.segment.edges[-2])
+    if not any(each.correlation.share for each in fit.noise.patterns):
+        return first
+    earliest = np.searchsorted(record.instant, record.instant[first] - _LAST_TIMES)
+    return max(int(earliest), first - _LAST_READINGS)
+
+
+def _blank(fit: Fit, first: int) -> Record:
+    """The readings from `first` on, with the model's outputs in place of the last packet's data."""
+    record = fit.segment.record
+    coming = np.arange(len(record)) >= fit.segment.rows[-1].start
+    level = np.where(record.of_kind("auto", "independent"), fit.fitted, np.abs(fit.fitted))
+    readings = replace(
+        record.readings,
+        value=np.where(coming, level, record.readings.value),
+        censored=record.readings.censored * ~coming,
+    )
+    return Record(readings[first:], record.kinds, record.used[first:])

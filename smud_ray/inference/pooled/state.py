@@ -1,0 +1,83 @@
+"""All that is known after a window. What happened in it is in its `Update`."""
+
+from dataclasses import dataclass, field
+
+from smud_ray.arrays import Floats
+from smud_ray.inference.contract import Sample, Verification
+from smud_ray.inference.noise.model import Noise
+from smud_ray.inference.pooled.model.segment import Segment
+from smud_ray.inference.pooled.model.terms import Terms
+from smud_ray.inference.pooled.runs.design import Design
+
+
+@dataclass(frozen=True)
+class WalkEvidence:
+    """What tells the size of the gradual parameters' steps.
+
+    Attributes:
+        squares, count: (p,) the evidence from before the origin, with the prior's.
+        factor: The step deviation in use, over that which the evidence favours.
+        earlier, latest: How badly each candidate for the factor forecast those windows.
+    """
+
+    squares: Floats
+    count: Floats
+    factor: float
+    earlier: Floats
+    latest: Floats
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One set of terms, with the runs that were made of it.
+
+    Attributes:
+        peak, fitted: The likeliest point (d + 1,), and the outputs (n,) there.
+        spread: (d + 1,) the deviations of the posterior.
+        discrepant: The noise is the model's own error, so the estimate is held to least squares.
+        searched: The number of readings when the model was last searched from far starts.
+        verification: The last check of these terms on the model.
+    """
+
+    segment: Segment
+    terms: Terms
+    design: Design
+    peak: Floats
+    fitted: Floats
+    spread: Floats
+    noise: Noise
+    walk: WalkEvidence
+    discrepant: bool = False
+    searched: int = 0
+    verification: Verification | None = None
+
+
+@dataclass(frozen=True)
+class Track:
+    """Fading counts: of windows, of the share of each that fell in its forecast, and of changes."""
+
+    windows: float = 0.0
+    inside: float = 0.0
+    forecasts: float = 0.0
+    changes: float = 0.0
+
+
+@dataclass(frozen=True)
+class PooledState:
+    """
+    Attributes:
+        draws, point: Points of the posterior, and the MUD point.
+        effective: About as many independent draws as those are worth.
+        dropped: All that the budget has not allowed so far.
+    """
+
+    fit: Fit
+    draws: Sample
+    point: Floats
+    effective: float
+    track: Track = field(default_factory=Track)
+    dropped: tuple[str, ...] = ()
+
+    @property
+    def time(self) -> float:
+        return float(self.fit.segment.ends[-1])
