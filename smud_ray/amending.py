@@ -25,7 +25,7 @@ from smud_ray.resuming import checkpoints
 from smud_ray.runtime.checkpoint import handover_in
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files, files_at
-from smud_ray.store.manifest import amended_settings, model_in
+from smud_ray.store.manifest import amended_settings, first_other_change, model_in
 from smud_ray.store.outbox import Outbox
 from smud_ray.store.reader import CHECKPOINTS, WINDOWS, numbered
 from smud_ray.study.packets import Packet, Readings, output_names
@@ -142,6 +142,9 @@ def _differences(run: Assimilation, old: OldRun, packets: list[Packet]) -> Itera
     settings = amended_settings(old.manifest, run.writer.manifest)
     for key in settings:
         yield Difference(key, np.inf if key == _SHOWN_IN_THE_DATA else -np.inf)
+    if (time := first_other_change(old.manifest, run.writer.manifest)) < np.inf:
+        words = f"the known changes from {when(time, run.clock)} on"
+        yield Difference(words, float(np.nextafter(time, np.inf)))
     channels, model = run.writer.channels, model_in(old.manifest)
     if edited := edited_parts(model["files"], run.setup.runner(channels).model):
         yield Difference(f"the model ({listed(edited)})")

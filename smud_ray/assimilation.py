@@ -18,7 +18,7 @@ from smud_ray.forward.folders import FAILED, make_room
 from smud_ray.forward.setup import Setup
 from smud_ray.forward.status import Status, Watcher
 from smud_ray.intake import data_label, has_ended, no_data, observe, packets_of
-from smud_ray.notices import NOT_FOLLOWED, completed
+from smud_ray.notices import NOT_FOLLOWED
 from smud_ray.report.text import listed
 from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan, Step
@@ -285,9 +285,10 @@ class Assimilation:
         changed = False
         if blind and not self.setup.settings.restart:
             earlier = reader.read_record(self.files, windows)["warnings"] if windows else []
-            changed = step.update.drift or any(w["kind"] == NOT_FOLLOWED.kind for w in earlier)
-        update = completed(step.update, self.writer.channels, not_followed=bool(changed))
-        return replace(step, update=update)
+            moved = any(each.kind != "sensor" for each in step.update.changes)
+            changed = moved or any(w["kind"] == NOT_FOLLOWED.kind for w in earlier)
+        notices = step.update.notices + (NOT_FOLLOWED,) * bool(changed)
+        return replace(step, update=replace(step.update, notices=notices))
 
     def _keep_rebuilt(self, window: int, saved: bytes) -> None:
         self.writer.keep_rebuilt(window, saved)

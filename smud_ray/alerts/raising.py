@@ -139,5 +139,5 @@ def missing_program(study: Study) -> str | None:
 def _keyed(summary: dict[str, Any]) -> Iterator[tuple[list[float], dict[str, Any]]]:
     """Each change, with its entry in `Outbox.changes`."""
     for window, own in groupby(summary["changes"], itemgetter("window")):
-        for place, change in enumerate(own):
+        for place, change in enumerate(each for each in own if not each["known"]):
             yield [summary["windows"][window - 1]["end"], place], change

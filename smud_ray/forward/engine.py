@@ -69,6 +69,14 @@ class LocalEngine:
         """From now on, take finished runs from this record, and put new ones there."""
         self.attendant = Attendant(record)
 
+    @property
+    def follows(self) -> bool:
+        return self.runner.restart or self.runner.follows
+
+    def has_state(self, states: States) -> bool:
+        block = self.fetch(states[states.block >= 0][:1])
+        return not self.runner.restart or not self.runner.is_empty(block)
+
     def announce(self, activity: str, runs: float) -> None:
         self.meter.announce(activity, runs)
 

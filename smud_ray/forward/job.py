@@ -195,6 +195,10 @@ class Runner:
             errors[i].t0 = since
         return outputs, state if self.restart else None, errors
 
+    def is_empty(self, block: Any) -> bool:
+        """Whether the first state of a block is None. No pickle is loaded."""
+        return block is None or (not self.batch_size and block[0] == dumps(None))
+
     def _thaw(self, block: Any) -> Any:
         return block if self.batch_size or block is None else loads(block[0], self.model.label)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.errors import RunError
+from smud_ray.errors import RunError, suggest
 from smud_ray.forward import rounding
 from smud_ray.forward.command import CommandModel
 from smud_ray.forward.examination import Examination, Findings
@@ -20,7 +20,9 @@ from smud_ray.forward.job import Runner
 from smud_ray.forward.model import Failure, MemberError, Model, Sensors
 from smud_ray.forward.outputs import Observer
 from smud_ray.forward.trial import FEW_TRIES, Venue, candidates, here, try_model
+from smud_ray.inference.contract import KnownChange
 from smud_ray.study.channels import channels_of
+from smud_ray.study.choices import positions
 from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.priors import Parameter, Prior
@@ -85,6 +87,23 @@ class Setup:
     def noise_kinds(self, channels: tuple[Channel, ...]) -> tuple[str, ...]:
         """The kind of each output's noise, in the order of `output_names`."""
         return tuple(map(self.study._observations.noise_kind, output_names(channels)))
+
+    def known_changes(self, channels: tuple[Channel, ...]) -> tuple[KnownChange, ...]:
+        """Those of the parameters at one time are one change."""
+        study, clock = self.study, Clock.of(self.study._observations)
+        columns = {str(each.column): place for place, each in enumerate(channels)}
+        named: dict[tuple[float, int | None], list[str]] = {}
+        for change in study._changes:
+            channel = None if change.column is None else columns.get(str(change.column), -1)
+            if channel == -1:
+                hint = suggest(str(change.column), columns)
+                raise study._error(["changes", "column"], f"no such column is observed. {hint}")
+            named.setdefault((clock.to_model(change.time), channel), []).extend(change.parameters)
+        found = []
+        for (time, channel), names in sorted(named.items(), key=lambda item: item[0][0]):
+            own = positions(names, self.prior, ()) if names else np.zeros(0, np.intp)
+            found.append(KnownChange(time, own, tuple(self.prior.names[i] for i in own), channel))
+        return tuple(found)
 
     def channels(self, rows: "Rows", *, insist: bool = False) -> tuple[Channel, ...]:
         """What is observed. The model is tried on it, so that a wrong interface is bad input.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ T = TypeVar("T")
 State = TypeVar("State")
 
 INTERVAL = (0.05, 0.95)
+_COLUMNS_SHOWN = 4
+
+ChangeKind = Literal["shift", "ramp", "sensor"]
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,16 @@ class Gains:
 
 
 @dataclass(frozen=True)
+class KnownChange:
+    """After `time`, the `parameters` with these `names` are new, or a `channel` has an offset."""
+
+    time: float
+    parameters: Ints
+    names: tuple[str, ...]
+    channel: int | None = None
+
+
+@dataclass(frozen=True)
 class Traits:
     """What a method may know of the model and its outputs.
 
@@ -47,12 +60,25 @@ class Traits:
         batched: It runs many members in one call, which is taken to mean that runs are cheap.
         restart: It can go on from a state. If not, every run costs all windows from time 0.
         stored: It is a stored ensemble.
+        columns, outputs: What the user's file calls each channel, and the output that it is of.
+        changes: Those that the study declares.
+        filtered: The engine already allows for process noise.
     """
 
     noise: tuple[str, ...] = ()
     batched: bool = False
     restart: bool = True
     stored: bool = False
+    columns: tuple[str, ...] = ()
+    outputs: tuple[int, ...] = ()
+    changes: tuple[KnownChange, ...] = ()
+    filtered: bool = False
+
+    def label(self, output: int) -> str:
+        """An output's columns, for a warning."""
+        own = [repr(c) for c, of in zip(self.columns, self.outputs, strict=True) if of == output]
+        more = f" and {len(own) - _COLUMNS_SHOWN} more" * (len(own) > _COLUMNS_SHOWN)
+        return f"column{'s' * (len(own) > 1)} {', '.join(own[:_COLUMNS_SHOWN])}{more}"
 
 
 @dataclass(frozen=True)
@@ -136,6 +162,13 @@ class Engine(Protocol):
     def stored(self) -> Floats | None:
         """For a stored ensemble, the values (k, p) of its runs: no others can be simulated."""
 
+    @property
+    def follows(self) -> bool:
+        """Whether one run can follow values that change. If not, each value takes a run."""
+
+    def has_state(self, states: States) -> bool:
+        """Whether the model remembers its past, as far as these states show."""
+
     def announce(self, activity: str, runs: float) -> None:
         """Say what the window is now doing, and how many more member-windows that should take.
 
@@ -165,7 +198,7 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class Band:
-    """Means and central 90% intervals, all finite."""
+    """Means and central 90% intervals. They are NaN where nothing is foretold."""
 
     mean: Floats
     low: Floats
@@ -196,13 +229,32 @@ class Predicted:
 
 @dataclass(frozen=True)
 class Change:
-    """A shift: the window that flagged it, and the latest belief of its time and parameters."""
+    """The window that flagged it, and the latest belief of its time, parameters and kind.
+
+    Attributes:
+        column: That of the sensor, if a sensor has changed.
+        known: The study has declared it.
+    """
 
     window: int
     time: float
     low: float
     high: float
     parameters: tuple[str, ...]
+    kind: ChangeKind = "shift"
+    column: str | None = None
+    known: bool = False
+
+
+@dataclass(frozen=True)
+class Detectable:
+    """The smallest shifts (p,) at `time` that would probably have been flagged by now.
+
+    A size is infinite if no shift within the prior would, and NaN for a parameter that never moves.
+    """
+
+    time: float
+    sizes: Floats
 
 
 @dataclass(frozen=True)
@@ -281,6 +333,7 @@ class Update:
     hindsight: tuple[Stretch, ...] = ()
     fitted: tuple[Floats, ...] = ()
     verification: Verification | None = None
+    detectable: Detectable | None = None
 
 
 class Method(Protocol[State]):

@@ -65,7 +65,11 @@ class Interpolating:
     times: Floats
     stored: None = None
     spent: float = 0.0
+    follows: bool = True
     _errors: dict[bytes, Floats] = field(default_factory=dict)
+
+    def has_state(self, states: States) -> bool:
+        return False
 
     def announce(self, activity: str, runs: float) -> None:
         self.engine.announce(activity, 0)

@@ -11,6 +11,7 @@ import pandas as pd
 from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.summaries import effective_size
 from smud_ray.report import noise, verification
+from smud_ray.report.changes import caveats, what_changed
 from smud_ray.report.density_charts import correlations
 from smud_ray.report.text import counted, interval, listed, percent, within
 from smud_ray.report.times import Times
@@ -239,6 +240,8 @@ def _changes(view: View, trusted: bool) -> Iterator[str]:
         changes = changes[1 - _SPELT_OUT :]
     for change in changes:
         yield change_in_words(change, view.times)
+    if trusted:
+        yield from caveats(view.summary, view.times.when)
     if gradual := [name for name, prior in view.priors.items() if prior.gradual[0]]:
         yield f"The study lets {listed(gradual)} drift gradually."
     shifts = [time for time in view.truth if 0 < time < view.windows[-1]["end"]]
@@ -248,10 +251,12 @@ def _changes(view: View, trusted: bool) -> Iterator[str]:
 
 def change_in_words(change: dict[str, Any], times: Times) -> str:
     width = change["high"] - change["low"]
+    if change["known"]:
+        return f"At {times.when(change['time'])}, {what_changed(change)}, as the study declares."
     low, high = (times.when(change[key], width, bare=True) for key in ("low", "high"))
     return (
         f"Around {times.when(change['time'], width)} (90%: {low} to {high}), "
-        f"{listed(change['parameters']) or 'some parameter'} changed; "
+        f"{what_changed(change)}; "
         f"this was flagged in window {change['window']}."
     )
 

@@ -42,7 +42,8 @@ def parameters(view: View, names: list[str]) -> Chart:
 def _in_hindsight(view: View, name: str, values: Floats) -> list[Mark]:
     """`values` is (3, windows): the MUD point and the interval at the end of each."""
     ends = view.series("end")
-    if name in view.priors and view.priors[name].gradual[0]:
+    ramps = any(c["kind"] == "ramp" and name in c["parameters"] for c in view.summary["changes"])
+    if ramps or (name in view.priors and view.priors[name].gradual[0]):
         times = ends
     else:
         # A window's value holds from its start, or from the last change inside it.
@@ -103,7 +104,8 @@ def _history(view: View, name: str, marks: list[Mark], height: int) -> Panel:
 
 def _changes(view: View, name: str, y: Axis) -> list[Mark]:
     """Those of this parameter, and those whose parameters are not known."""
-    changes = [each for each in view.summary["changes"] if name in (each["parameters"] or [name])]
+    changes = [each for each in view.summary["changes"] if each["kind"] != "sensor"]
+    changes = [each for each in changes if name in (each["parameters"] or [name])]
     if len(view.summary["changes"]) > _CHANGES_AS_LINES:  # Lines would bury the estimate.
         x = view.times.places([change["time"] for change in changes])
         foot = y.low * (y.high / y.low) ** 0.04 if y.scale == "log" else 0.96 * y.low + y.high / 25

@@ -193,9 +193,9 @@ def _study_text(view: View) -> str:
     return _shortened(view.files.read("study.toml").decode(errors="replace"))
 
 
-def _as_tables(study: Mapping[str, Mapping[str, Any]]) -> str:
-    lines = []
-    for title, table in study.items():
+def _as_tables(study: Mapping[str, Any]) -> str:
+    lines, tables = [], [item for item in study.items() if item[0] != "changes"]
+    for title, table in tables + [("[changes]", each) for each in study.get("changes", ())]:
         if not table:
             continue
         lines += [f"\n[{title}]"] + [

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from smud_ray.report import noise, verification
+from smud_ray.report.changes import caveats, what_changed
 from smud_ray.report.text import counted, interval, printable, with_unit, within
 from smud_ray.report.verdict import Verdict, gravest_first, stopped_in
 
@@ -154,17 +155,16 @@ def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> It
     for sentence in (*noise.sentences(windows), *verification.sentences(windows)):
         yield Text(printable(sentence))
     for change in summary["changes"][-_WINDOWS_SHOWN:]:
-        what = _some(change["parameters"]) or "Some parameter"
         time, low, high = (
             dates.when(change[key], change["high"] - change["low"]) if dates else f"{change[key]:g}"
             for key in ("time", "low", "high")
         )
-        yield Text(
-            printable(
-                f"Change: {what} moved {'around' if dates else 'at time'} {time} "
-                f"(90%: {low} to {high}), flagged in window {change['window']}."
-            )
-        )
+        what, at = what_changed(change, "moved"), "around" if dates else "at time"
+        found = f"Change: {what} {at} {time} (90%: {low} to {high}), flagged in window "
+        known = f"Known change: {what} at {time}."
+        yield Text(printable(known if change["known"] else f"{found}{change['window']}."))
+    for sentence in caveats(summary, dates.when if dates else lambda time: f"time {time:g}"):
+        yield Text(printable(sentence))
     if 0 < len(shifts := sorted(truth)[1:]) <= 6:  # More than that is a gradual drift.
         yield Text(f"The true shifts are at {_some(f'{time:g}' for time in shifts)}.")
     for window in windows[-_WINDOWS_SHOWN:]:

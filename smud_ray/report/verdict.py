@@ -29,9 +29,11 @@ _MILD = {
     "failed_trial": "a trial run of the model failed",
     "budget": "some work was given up to save model runs",
     "outlier": "some readings were left out as outliers",
+    "stuck_sensor": "a sensor is stuck",
+    "process_noise": "a change that was flagged may be only a kick to the system",
     "data": "something in the data is doubtful",
 }
-_HARMLESS = ("rebuilt", "model_edited", "alerts")
+_HARMLESS = ("rebuilt", "model_edited", "alerts", "process_noise_hint")
 # These tell of data or work that was left out for good, so they outlast their own window.
 LASTING = ("outlier", "budget")
 

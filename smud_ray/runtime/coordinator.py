@@ -24,7 +24,7 @@ from smud_ray.runtime.threads import limit_threads
 from smud_ray.store.files import files_at
 from smud_ray.store.journal import Journal
 from smud_ray.study.model_settings import ModelSettings
-from smud_ray.study.packets import Channel, Packet
+from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -55,8 +55,15 @@ class Plan:
     def of(cls, setup: "Setup", channels: tuple[Channel, ...], seed: int) -> Self:
         runner = setup.runner(channels)
         stored = getattr(runner.model, "values", None)
-        kinds, batched = setup.noise_kinds(channels), runner.batch_size is not None
-        traits = Traits(kinds, batched, runner.restart, stored is not None)
+        traits = Traits(
+            noise=setup.noise_kinds(channels),
+            batched=runner.batch_size is not None,
+            restart=runner.restart,
+            stored=stored is not None,
+            columns=tuple(str(each.column) for each in channels),
+            outputs=tuple(output_names(channels).index(each.output) for each in channels),
+            changes=setup.known_changes(channels),
+        )
         method = build_method(setup.prior, setup.study._method, traits)
         return cls(method, runner, setup.settings, seed, stored)
 

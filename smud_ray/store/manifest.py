@@ -14,6 +14,7 @@ from typing import Any
 from smud_ray.errors import InputError
 from smud_ray.store.files import DiskFiles, Files
 from smud_ray.store.reader import FORMAT
+from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel
 from smud_ray.study.revisions import AMEND
 from smud_ray.study.settings import Settings
@@ -23,7 +24,17 @@ _LIBRARIES = ("smud-ray", "ray", "numpy", "scipy", "pandas", "pyarrow")
 # The settings that give earlier windows their meaning. The others may change between runs;
 # whatever alters how old rows are read shows when those rows are compared.
 _BINDING = {
-    "model": ("python", "batched", "command", "templates", "ensemble", "outputs", "restart"),
+    "model": (
+        "python",
+        "batched",
+        "command",
+        "templates",
+        "ensemble",
+        "outputs",
+        "restart",
+        "state_noise",
+        "stochastic",
+    ),
     "observations": ("start", "time_unit", "window", "sigma", "noise", "include_start", "totals"),
 }
 # What held for the runs of releases that had no such settings.
@@ -32,6 +43,9 @@ _BEFORE = {
     "[observations] include_start": False,
     "[observations] totals": False,
     "[forcing] columns": None,
+    "[forcing] error": None,
+    "[model] state_noise": None,
+    "[model] stochastic": False,
 }
 _FREE_IN_METHOD = ("budget", "window_budget")
 _FREE_IN_PARAMETER = ("guess", "unit")
@@ -45,6 +59,7 @@ def manifest_of(study: Study, seed: int, files: Files) -> dict[str, Any]:
         "seed": seed,
         "study": _tables(study, exclude_unset=True),
         "binding": _binding(_tables(study), seed),
+        "known_changes": _known_changes(study),
         "folder": str(study._folder),
         "relative_folder": relative_path(study._folder, here),
         "model_digest": _digest(study),
@@ -102,7 +117,22 @@ def findings_in(manifest: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in manifest.get("trial", {}).items() if k not in ("model", "patience")}
 
 
-def require_same_study(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
+def first_other_change(old: dict[str, Any], new: dict[str, Any]) -> float:
+    """The model time of the first known change that only one of the studies has."""
+    one, other = old.get("known_changes", []), new["known_changes"]
+    lone = (each for each in (*one, *other) if (each in one) != (each in other))
+    return float(min((each["time"] for each in lone), default=math.inf))
+
+
+def require_same_study(
+    old: dict[str, Any], new: dict[str, Any], place: object, until: float
+) -> None:
+    """The run has data up to the time `until`."""
+    if (time := first_other_change(old, new)) < until:
+        raise InputError(
+            f"{place} has data up to model time {until:g}, and its study had other [[changes]] at "
+            f"time {time:g}. Restore those, or choose a new --out. {AMEND}"
+        )
     for key, was, now in _differences(old, new):
         raise InputError(
             f"{place} was made by another study: its {key} is {json.dumps(was):.200}, and this "
@@ -137,7 +167,7 @@ def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
     python, file = study._model.python, study._observations.file
     if callable(python):
         python = f"<{getattr(python, '__qualname__', type(python).__name__)}>"
-    tables = {
+    tables: dict[str, Any] = {
         "model": ({"python": python} if python else {}) | dump(study._model, "python"),
         "parameters": {
             name: spec.model_dump(exclude_defaults=True) for name, spec in study._parameters.items()
@@ -152,6 +182,10 @@ def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
     if forcing := study._forcing:
         named = {"file": forcing.file} if isinstance(forcing.file, str) else {}
         tables["forcing"] = named | dump(forcing, "file")
+    if study._changes:
+        tables["changes"] = [
+            each.model_dump(mode="json", exclude_unset=True) for each in study._changes
+        ]
     return {name: _as_json(table) for name, table in tables.items()}
 
 
@@ -166,7 +200,16 @@ def _binding(tables: dict[str, Any], seed: int) -> dict[str, Any]:
             bound = {key: value for key, value in spec.items() if key not in _FREE_IN_PARAMETER}
             settings[f"[parameters] {name}"] = bound
     settings["[forcing] columns"] = sorted(tables.get("forcing", {}).get("columns", ())) or None
+    settings["[forcing] error"] = tables.get("forcing", {}).get("error")
     return {"seed": seed, "list of parameters": list(tables["parameters"])} | settings
+
+
+def _known_changes(study: Study) -> list[dict[str, Any]]:
+    clock = Clock.of(study._observations)
+    return [
+        each.model_dump(mode="json") | {"time": clock.to_model(each.time)}
+        for each in study._changes
+    ]
 
 
 def _digest(study: Study) -> str | None:

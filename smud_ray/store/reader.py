@@ -24,6 +24,8 @@ _ACCOUNTS = ("member_windows", "rounds", "failed_runs", "failures", "changes", "
 _RECORD_KEYS = (*_ACCOUNTS, "index", "end", "status", "parameters", "warnings")
 _MANIFEST_KEYS = ("seed", "study", "binding", "folder", "channels", "warnings", "failures")
 _FAILURES_SHOWN = 100
+# What a change of format 1 or 2 does not say of itself.
+_PLAIN_CHANGE = {"kind": "shift", "column": None, "known": False}
 
 
 def numbered(folder: str, window: int, suffix: str) -> str:
@@ -146,7 +148,11 @@ def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[s
         "rounds": records[-1]["rounds"] if records else 0,
         "failed_runs": sum(record["failed_runs"] for record in records) + manifest.get("failed", 0),
         "windows": [window_entry(record) for record in records],
-        "changes": [change for window in sorted(changes) for change in changes[window]],
+        "changes": [
+            change | {key: change.get(key, default) for key, default in _PLAIN_CHANGE.items()}
+            for window in sorted(changes)
+            for change in changes[window]
+        ],
         "amendments": manifest.get("amendments", []),
         "warnings": manifest["warnings"] + (records[-1]["warnings"] if records else []),
         "failures": (manifest["failures"] + failures[::-1])[:_FAILURES_SHOWN][::-1],

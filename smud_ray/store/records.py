@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Band
+from smud_ray.inference.contract import Band, Detectable
 from smud_ray.runtime.coordinator import Step
 from smud_ray.study.packets import Channel, Packet, Readings, output_names
 
@@ -41,6 +41,7 @@ def record_of(
         "noise": dict(zip(output_names(channels), update.noise, strict=False)),
         "forecast": _by_output(update.forecast, packet.readings, channels),
         "verification": asdict(update.verification) if update.verification else None,
+        "detectable": _detectable(update.detectable, names),
         "warnings": [asdict(notice) for notice in update.notices],
         "changes": [asdict(c) | {"parameters": list(c.parameters)} for c in update.changes],
         "last_time": float(packet.times[-1]),
@@ -49,6 +50,13 @@ def record_of(
         "failed_runs": step.tally.failed,
         "failures": [asdict(failure) for failure in step.tally.failures],
     }
+
+
+def _detectable(found: Detectable | None, names: tuple[str, ...]) -> dict[str, Any] | None:
+    if found is None:
+        return None
+    sizes = zip(names, found.sizes.tolist(), strict=True)
+    return {"time": found.time, "shifts": {n: _finite(s) for n, s in sizes if not math.isnan(s)}}
 
 
 def _finite(value: float | None) -> float | None:

@@ -77,11 +77,11 @@ class RunWriter:
         self.lost: Packet | None = None
         self.edit: dict[str, Any] = {}
         if windows:  # With no window yet there is nothing to lose, and any study may take over.
-            require_same_study(old, self.manifest, files)
             # The folder keeps its format until a checkpoint is written to it.
             self.manifest |= {key: old[key] for key in ("channels", "format_version")}
             self.manifest["model"] = model_in(old)
             self.position = self._position_after(windows)
+            require_same_study(old, self.manifest, files, self.position.time)
         inherited = ["trial"] * bool(windows or journal.holds_runs(files))
         if windows or old.get("binding") == self.manifest["binding"]:
             inherited += ["amendments", "origin"]

@@ -12,6 +12,7 @@ from smud_ray.study.observation_settings import (
     SeriesSettings,
     as_column,
 )
+from smud_ray.study.process_noise import ForcingError
 from smud_ray.study.shared_clock import SharedClock
 
 Between = Literal["linear", "hold", "total"]
@@ -45,6 +46,7 @@ class ForcingSettings(SeriesSettings):
 
     columns: dict[str, Any] | None = None
     between: Between | dict[str, Between] | None = None
+    error: dict[str, ForcingError] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -83,9 +85,9 @@ class ForcingSettings(SeriesSettings):
     def _check_names(self) -> Self:
         if self.columns is None:
             raise ValueError('name the series, as in columns = { rain = "Rain [mm]" }.')
-        for name in self.between if isinstance(self.between, dict) else ():
-            if name not in self.columns:
-                raise ValueError(f"`between` names {name!r}. {suggest(name, self.columns)}")
+        for key, table in {"between": self.between, "error": self.error}.items():
+            for name in table.keys() - self.columns.keys() if isinstance(table, dict) else ():
+                raise ValueError(f"`{key}` names {name!r}. {suggest(name, self.columns)}")
         return self
 
     @property

@@ -18,6 +18,7 @@ from pydantic import (
 
 from smud_ray.study.clock import as_moment
 from smud_ray.study.observation_settings import OutputFormat
+from smud_ray.study.process_noise import StateNoise
 from smud_ray.study.settings import Settings
 
 OUTPUT_CSV = "output.csv"
@@ -45,6 +46,8 @@ class ModelSettings(Settings):
 
     output_format: OutputFormat | None = None
     restart: bool = True
+    state_noise: StateNoise | None = None
+    stochastic: bool = False
 
     ensemble: str | None = None
     outputs: str | None = None

@@ -33,7 +33,7 @@ class Parameter(Settings):
     distribution: str | None = None
     bounds: tuple[_Edge, _Edge] = (-math.inf, math.inf)
     size: PositiveInt | None = None
-    drifts: bool | Literal["gradual"] = True
+    drifts: bool | Literal["gradual", "trend"] = True
     guess: float | tuple[float, ...] | None = None
     unit: str = ""
 
@@ -44,8 +44,8 @@ class Parameter(Settings):
     @field_validator("drifts", mode="plain")
     @classmethod
     def _check_drifts(cls, value: Any) -> Any:
-        if not isinstance(value, bool) and value != "gradual":
-            raise ValueError('write true, false or "gradual".')
+        if not isinstance(value, bool) and value not in ("gradual", "trend"):
+            raise ValueError('write true, false, "gradual" or "trend".')
         return value
 
     @model_validator(mode="after")
@@ -160,6 +160,7 @@ class Prior:
     - its *score*, in which every prior is exactly N(0, 1) and has no bounds.
 
     Attributes:
+        gradual: It takes a random walk. For a `trend`, that is a walk of its slope.
         guess: Values at which a search starts, or NaN where the study gives none.
         units: A label for each parameter, or "".
         others: By position, the priors from `scipy.stats` that are of none of our four kinds.
@@ -179,6 +180,7 @@ class Prior:
     gaussian: Bools
     shifts: Bools
     gradual: Bools
+    trend: Bools
     guess: Floats
     units: tuple[str, ...]
     others: Mapping[int, Truncated]
@@ -207,7 +209,8 @@ class Prior:
             logarithmic=np.array([spec.logarithmic for spec in specs]),
             gaussian=np.array([spec.kind.endswith("normal") for spec in specs]),
             shifts=np.array([spec.drifts is not False for spec in specs]),
-            gradual=np.array([spec.drifts == "gradual" for spec in specs]),
+            gradual=np.array([spec.drifts in ("gradual", "trend") for spec in specs]),
+            trend=np.array([spec.drifts == "trend" for spec in specs]),
             guess=np.concatenate(guesses),
             units=tuple(spec.unit for spec in specs),
             others={i: spec.scipy for i, spec in enumerate(specs) if spec.scipy},

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -11,17 +11,29 @@ from pydantic import ValidationError
 from smud_ray.errors import InputError, suggest
 from smud_ray.inference.methods import DEFAULT, METHODS
 from smud_ray.study.alert_settings import AlertSettings
+from smud_ray.study.change_settings import ChangeSettings
+from smud_ray.study.choices import positions
+from smud_ray.study.clock import Clock
 from smud_ray.study.forcing_settings import ForcingSettings
 from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import ModelSettings
 from smud_ray.study.observation_settings import ObservationSettings
-from smud_ray.study.priors import Parameter
+from smud_ray.study.priors import Parameter, Prior
 from smud_ray.study.settings import Settings
 from smud_ray.study.study_file import explain, locate, read_study_file, refuse_escaped_paths
 
 S = TypeVar("S", bound=Settings)
 
-_TABLES = ("model", "parameters", "observations", "method", "limits", "forcing", "alerts")
+_TABLES = (
+    "model",
+    "parameters",
+    "observations",
+    "method",
+    "limits",
+    "forcing",
+    "alerts",
+    "changes",
+)
 
 
 class Study:
@@ -44,10 +56,11 @@ class Study:
         *,
         forcing: Mapping[str, Any] | None = None,
         alerts: Mapping[str, Any] | None = None,
+        changes: Sequence[Mapping[str, Any]] | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         given = ({"python": model} if callable(model) else model, parameters, observations)
-        tables = dict(zip(_TABLES, (*given, method, limits, forcing, alerts), strict=True))
+        tables = dict(zip(_TABLES, (*given, method, limits, forcing, alerts, changes), strict=True))
         self._read({key: table for key, table in tables.items() if table is not None}, Path(folder))
 
     @classmethod
@@ -74,7 +87,9 @@ class Study:
                 raise self._error([key], f"unknown key. {home}")
             if key not in _TABLES:
                 raise self._error([key], f"unknown table. {suggest(key, _TABLES)}")
-            if not isinstance(table, Mapping):
+            if key == "changes" and not isinstance(table, list | tuple):
+                raise self._error([key], "it is a list. Write [[changes]] above each change.")
+            if key != "changes" and not isinstance(table, Mapping):
                 raise self._error([key], "it must be a table of keys and values.")
             for name in table if key in ("model", "observations", "method") else ():
                 if (cure := _home_of(name)) and f"[{key}]" not in cure:
@@ -110,7 +125,12 @@ class Study:
         if not isinstance(name, str) or name not in METHODS:
             raise self._error(["method", "name"], f"unknown method. {suggest(str(name), METHODS)}")
         self._method: Any = self._validate_method(name, tables.get("method", {}))
+        self._changes = tuple(
+            self._validate(ChangeSettings, each, "changes") for each in tables.get("changes", ())
+        )
         self._check_together()
+        self._check_changes()
+        self._check_process_noise()
 
     def _validate(self, kind: type[S], table: Any, *keys: str) -> S:
         try:
@@ -160,6 +180,43 @@ class Study:
                 f"{asked} needs new model runs, and a stored ensemble has none to give. "
                 "Remove it: only the controls that reweight or lower q apply.",
             )
+
+    def _check_changes(self) -> None:
+        for change in self._changes:
+            self._require_pooled(["changes"], "fit a known change")
+            try:
+                time = Clock.of(self._observations).to_model(change.time)
+                if self._parameters:
+                    positions(change.parameters, Prior.of(self._parameters), self._constants)
+            except InputError as error:
+                raise self._error(["changes"], str(error)) from None
+            if time <= 0:
+                raise self._error(
+                    ["changes", "time"], f"{change.time} is not after `start`. Remove that change."
+                )
+
+    def _check_process_noise(self) -> None:
+        model = self._model
+        given = [["model", key] for key in ("state_noise", "stochastic") if getattr(model, key)]
+        for keys in given + [["forcing", "error"]] * bool(self._forcing and self._forcing.error):
+            self._require_pooled(keys, "allow for process noise")
+            if model.kind == "ensemble" or not model.restart:
+                raise self._error(
+                    keys,
+                    "the readings then correct the model's state, so the model must go on from "
+                    "one. Stored runs and `restart = false` cannot. Remove one or the other.",
+                )
+            if model.kind == "command" and not model.restart_files:
+                raise self._error(
+                    keys,
+                    "the readings then correct the program's state. Have it write that as a table "
+                    'and read it back, and name that, as in restart_files = ["state.csv"].',
+                )
+
+    def _require_pooled(self, keys: list[str], task: str) -> None:
+        if self._method.name != DEFAULT:
+            cure = f'Remove it, or set name = "{DEFAULT}" under [method].'
+            raise self._error(keys, f"{self._method.name} cannot {task}. {cure}")
 
     @property
     def _data_files(self) -> dict[str, str]:

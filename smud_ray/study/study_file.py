@@ -98,7 +98,7 @@ def locate(path: Path | None, text: str, keys: Sequence[str | int]) -> str:
     setting = f"[{names[0]}] {'.'.join(names[1:])}".strip() if names else ""
     best, number, table = 0, None, []
     for index, line in enumerate(text.split("\n"), start=1):
-        if header := re.match(r"\s*\[([^\[\]=]+)\]\s*(#|$)", line):
+        if header := re.match(r"\s*\[\[?([^\[\]=]+)\]\]?\s*(#|$)", line):
             here = table = _dotted(header[1])
         elif assignment := re.match(r"([^=#]+)=", line):
             here = table + _dotted(assignment[1])

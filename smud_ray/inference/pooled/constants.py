@@ -49,4 +49,14 @@ class Search:
     growth: float = 1.5
 
 
-WAVES, SAMPLING, SEARCH = Waves(), Sampling(), Search()
+@dataclass(frozen=True)
+class Changes:
+    # Another kind of change is fitted in the place of the latest if its scan has this p-value,
+    contest_p_value: float = 0.1
+    # and again only once the time since that change has grown by this factor.
+    contest_growth: float = 1.5
+    # It takes the place at these odds, which Jeffreys calls substantial.
+    contest_odds: float = 3
+
+
+WAVES, SAMPLING, SEARCH, CHANGES = Waves(), Sampling(), Search(), Changes()

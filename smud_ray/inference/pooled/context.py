@@ -53,7 +53,7 @@ class Context:
     def wave(self, fit: Fit) -> int:
         """The runs of a wave, unless there are more workers."""
         moved = np.count_nonzero(fit.peak[:-1][self.latent(fit).optional])
-        return wave_runs(len(self.prior) + int(moved))
+        return wave_runs(len(fit.terms.initial) + sum(map(len, fit.terms.known)) + int(moved))
 
     def explores(self, fit: Fit) -> bool:
         """Whether a wave has runs enough to look beyond the peak that is known."""
@@ -98,4 +98,6 @@ class Context:
         states = origin.start[np.zeros(len(points), np.intp)] if origin else None
         runs = self.engine.simulate(latent.paths(points, segment.t0), states, segment.packets)
         roles = np.full(len(points), int(role))
-        return Design(points, runs.outputs + latent.offsets(points), runs.states, roles)
+        return Design(
+            points, latent.observed(points, runs.outputs, segment.readings), runs.states, roles
+        )

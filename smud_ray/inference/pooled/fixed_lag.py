@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
-from smud_ray.arrays import Bools, Floats, Ints
+from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Sample, States
 from smud_ray.inference.noise.record import join
 from smud_ray.inference.noise.regression import Tangent
@@ -58,7 +58,7 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
     linear = LinearGaussian.of(tangent, likelihood)
     if not (forced or _is_gaussian(fit, draws, latent, tangent, context)):
         return fit
-    time, split, size = float(segment.ends[cut]), segment.edges[cut], len(context.prior)
+    time, split = float(segment.ends[cut]), segment.edges[cut]
     before, early = _early_part(fit, cut, latent), latent.starts < time
     context.announce("moving the origin of replays", fit, 3 * len(fit.peak))
 
@@ -91,22 +91,23 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
     responses = later.outputs[1:] - later.outputs[0]
     white = likelihood.whiten(np.pad(responses, ((0, 0), (split, 0))))
 
-    # 3. The early data's Gaussian, turned so that its first p coordinates set the parameters.
+    # 3. The early data's Gaussian, turned so that its first coordinates set the new `Initial`.
     jacobian = loading[:, : len(steps)] @ (runs.outputs[1:] - runs.outputs[0])
     before = replace(before, fitted=runs.outputs[0])
     found = LinearGaussian.of(
         Tangent(before.fitted, jacobian, centre), context.objective(before, jacobian)
     )
-    picks = _at_origin(own, free)
+    initial, values, picks = _at_origin(own, before.peak, time)
     basis, triangle = np.linalg.qr(found.root @ own.root @ picks, mode="complete")
-    initial = Initial(own.scores(found.mean) @ picks, triangle[:size])
+    size, scores, later_terms = len(initial), initial.mean, fit.terms.parted(time)[1]
+    stretch = Latent(context.prior, Terms(initial, later_terms.walk[later_terms.walk.starts < 0]))
+    stretch = stretch.slopes(np.zeros((1, size)), np.ones((1, size), dtype=bool))[0]
+    mean = scores + (found.mean - centre) @ own.root @ picks
+    initial = replace(initial, mean=mean, root=triangle[:size])
     turned = basis.T @ found.root @ loading
     axes, sizes, _ = np.linalg.svd(turned[size:] @ white, full_matrices=False)
     rest = axes[:, sizes > _NEGLIGIBLE].T @ turned[size:]
     # The coefficients as linear in the initial values x, about the peak's.
-    scores, values = own.scores(centre) @ picks, before.peak[:-1] @ own.acts
-    stretch = Latent(context.prior, Terms(Initial(scores), fit.terms.walk.after(np.inf)))
-    stretch = stretch.slopes(np.zeros((1, size)), np.ones((1, size), dtype=bool))[0]
     by_scores = np.linalg.solve(triangle[:size], turned[:size])
     by_values = by_scores / np.maximum(np.diagonal(stretch), 1e-12)[:, None]
     at_peak = offset + (found.mean - centre) @ loading + (scores - initial.mean) @ by_scores
@@ -121,7 +122,8 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
 
     # 4. The later part, with a stencil of its own.
     context.did("move_origin")
-    kept, jumps = np.append(0, 1 + probes), tuple(j for j in fit.terms.jumps if j.date >= time)
+    kept, jumps = np.append(0, 1 + probes), later_terms.jumps
+    faults = tuple(each for each in segment.faults if each.time >= time)
     origin = _origin(fit, before, latent, states[kept], later.states[kept])
     date = jumps[-1].date if jumps else 0.0
 
@@ -130,8 +132,8 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
 
     after = replace(
         fit,
-        segment=replace(segment[cut:], origin=origin),
-        terms=Terms(initial, fit.terms.walk.after(time), carried, jumps),
+        segment=replace(segment[cut:], origin=origin, faults=faults),
+        terms=replace(later_terms, initial=initial, carried=carried),
         peak=moved(fit.peak, values, 0.0, date),
         fitted=fit.fitted[split:],
         spread=moved(
@@ -196,19 +198,9 @@ def _is_gaussian(
 def _early_part(fit: Fit, cut: int, latent: Latent) -> Fit:
     """The fit of the first so many windows alone."""
     terms, time, split = fit.terms, fit.segment.ends[cut], fit.segment.edges[cut]
-    walk, steps, early = terms.walk, terms.walk.starts < time, latent.starts < time
-    jumps = tuple(each for each in terms.jumps if each.date < time)
-    terms = Terms(
-        terms.initial,
-        replace(
-            walk,
-            parameters=walk.parameters[steps],
-            starts=walk.starts[steps],
-            spans=walk.spans[steps],
-        ),
-        replace(terms.carried, response=terms.carried.response[:, :split]),
-        jumps,
-    )
+    carried = replace(terms.carried, response=terms.carried.response[:, :split])
+    terms, early = replace(terms.parted(time)[0], carried=carried), latent.starts < time
+    jumps = terms.jumps
     return replace(
         fit,
         segment=fit.segment[:cut],
@@ -219,11 +211,31 @@ def _early_part(fit: Fit, cut: int, latent: Latent) -> Fit:
     )
 
 
-def _at_origin(latent: Latent, free: Bools) -> Floats:
-    """(d, p) gives the parameters' last scores from all: the last value, or the sum of a walk."""
-    acts = latent.acts * free[:, None]
-    last = np.where(acts > 0, np.nan_to_num(latent.starts, neginf=-1.0)[:, None], -np.inf)
-    return np.asarray(acts * (latent.prior.gradual | (last == last.max(axis=0))))
+def _at_origin(latent: Latent, peak: Floats, time: float) -> tuple[Initial, Floats, Floats]:
+    """What holds at that time: the term with the peak's scores for its mean, the peak's unknowns
+    (i,), and the matrix (d, i) by which those scores move with the present ones.
+    """
+    prior, free, rate = latent.prior, latent.free(peak), latent.terms.walk.rate
+    acts, slope = latent.acts * free[:, None], latent.rates[:, None]
+    levels = acts * latent.shares(latent.starts, latent.rates, np.array([time])).T
+    sloping = np.flatnonzero((acts * slope).any(axis=0))
+    sensors = {sensor.channel: sensor for sensor, own in latent.sensors if free[own]}
+    offsets = np.zeros((len(latent), len(sensors)))
+    for sensor, own in (pair for pair in latent.sensors if free[pair[1]]):
+        offsets[own, list(sensors).index(sensor.channel)] = (
+            sensor.scale / sensors[sensor.channel].scale
+        )
+    picks = np.hstack([levels, (acts * slope / rate)[:, sloping], offsets])
+    values = peak[:-1] @ picks
+    # A parameter that takes values has the score of its last one, moved by its ramps.
+    starts = np.where(acts * (slope == 0), np.nan_to_num(latent.starts, neginf=-1.0)[:, None], -2)
+    last, ramps = 1.0 * (starts == starts.max(axis=0)), levels * (slope > 0)
+    now = latent.scores(latent.z(peak[None]))[0] @ last
+    now = np.where(ramps.any(axis=0), prior.scores_of(values[: len(prior)]).clip(-4, 4), now)
+    stretch = (prior.standard_of(now + STEP) - prior.standard_of(now)) / STEP
+    valued, scores = np.flatnonzero(~prior.gradual), values.copy()
+    scores[valued], picks[:, valued] = now[valued], (last + ramps / stretch.clip(1e-12))[:, valued]
+    return Initial(scores, None, sloping, time, rate, tuple(sensors.values())), values, picks
 
 
 def _fewest(white: Floats, reach: Floats) -> tuple[Ints, Floats]:
@@ -243,11 +255,18 @@ def _origin(fit: Fit, before: Fit, latent: Latent, start: States, probes: States
     fitted = np.append(old.fitted if old else [], before.fitted[used])
     since = old.since.copy() if old else np.ones(len(latent.prior), np.intp)
     moves = latent.free(fit.peak) & np.isfinite(latent.starts) & (latent.starts < segment.ends[-1])
+    moves &= latent.acts.any(axis=1)
     windows = np.searchsorted(segment.ends[1:], latent.starts[moves], side="right")
-    windows = np.where(latent.optional[moves], windows, len(segment))
+    windows = np.where((latent.optional & (latent.rates == 0))[moves], windows, len(segment))
     np.maximum.at(since, latent.acts.argmax(axis=1)[moves], segment.first + windows)
-    flagged = {each.report.window for each in fit.terms.jumps if each.date >= segment.ends[-1]}
-    gone = (*(old.changes if old else ()), *(each.report for each in before.terms.jumps))
+    time, faults = segment.ends[-1], fit.segment.faults
+    gone = (
+        *(old.changes if old else ()),
+        *before.terms.reports,
+        *(f for f in faults if f.time < time),
+    )
+    later = (*fit.terms.parted(time)[1].reports, *(f for f in faults if f.time >= time))
+    flagged = {each.window for each in later}
     changes = tuple(each for each in gone if each.window in flagged)
     return Origin(start, probes, readings[-_REMEMBERED:], fitted[-_REMEMBERED:], since, changes)
 

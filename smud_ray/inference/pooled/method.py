@@ -8,6 +8,7 @@ import numpy as np
 
 from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Update
 from smud_ray.inference.pooled.changes.select import with_changes
+from smud_ray.inference.pooled.changes.stuck import without_stuck
 from smud_ray.inference.pooled.context import Context, Discrepancy
 from smud_ray.inference.pooled.fit.solution import solve
 from smud_ray.inference.pooled.fit.step_deviation import steps_over
@@ -55,7 +56,7 @@ class Pooled:
             predicted = from_prior(fit, context)
         elif state.time == packet.t0 and (advanced := advance(state.fit, packet, context)):
             fit, predicted = from_posterior(advanced, state.draws, context)
-            fit = with_later_origin(fit, state.draws, context)
+            fit = with_later_origin(without_stuck(fit, context), state.draws, context)
         else:
             return skipped(state, packet, context)
         # 2. Sample on the emulator, and run waves until the draws come out as it foretold.

@@ -13,9 +13,12 @@ import numpy as np
 
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.outliers import log_outlier_density
+from smud_ray.inference.pooled.changes.other_kind import propose_other_kind
 from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, Proposer, gain
+from smud_ray.inference.pooled.changes.sensor import propose_sensor
 from smud_ray.inference.pooled.changes.shift import propose_shift
 from smud_ray.inference.pooled.changes.steps import propose_steps
+from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.hypotheses import Hypotheses
 from smud_ray.inference.pooled.fit.linear_gaussian import LinearGaussian
@@ -27,7 +30,7 @@ from smud_ray.inference.pooled.waves.loop import Outcome, converge
 from smud_ray.inference.pooled.waves.relinearise import dated
 from smud_ray.inference.summaries import log_sum
 
-PROPOSERS: tuple[Proposer, ...] = (propose_shift, propose_steps)
+PROPOSERS: tuple[Proposer, ...] = (propose_shift, propose_sensor, propose_steps)
 # A large packet may hold several changes. Those beyond this many wait for the next window.
 _MOST_CHANGES = 4
 
@@ -35,7 +38,15 @@ _MOST_CHANGES = 4
 def with_changes(outcome: Outcome, before: Fit, context: Context) -> Outcome:
     """`before` is the fit as it was before the packet was seen."""
     rate = context.settings.false_alarm_rate
-    for propose in PROPOSERS if rate and context.prior.shifts.any() else ():
+    if not rate:
+        return outcome
+    # Where a sensor may change as well as the parameters, each search has half of the rate.
+    rate /= 1 + bool(context.prior.shifts.any() and np.ptp(before.segment.readings.channel))
+    if before.terms.jumps:
+        found = _of_the_likeliest_kind(outcome.solution, before, context)
+        swapped = found.emulator is not outcome.solution.emulator
+        outcome = converge(found, context) if swapped else replace(outcome, solution=found)
+    for propose in PROPOSERS:
         for _ in range(_MOST_CHANGES):
             if not (proposal := propose(outcome.solution, before, context)):
                 break
@@ -43,15 +54,32 @@ def with_changes(outcome: Outcome, before: Fit, context: Context) -> Outcome:
             if better := _without_change(outcome.solution, proposal, context):
                 outcome = converge(better, context)
                 continue
-            if not (fit := anchored(proposal.fit, proposal.anchors, context)):
-                context.budget.drop(CHANGE)
+            if not (changed := _solved(proposal, context)):
                 break
-            changed = dated(solve(fit, context), context)
             log_factor = _log_bayes_factor(changed, outcome.solution, proposal, context)
             if proposal.p_value(log_factor, changed) >= rate:
                 break
-            outcome = converge(changed, context)
+            outcome = converge(_of_the_likeliest_kind(changed, before, context), context)
     return outcome
+
+
+def _solved(proposal: Proposal, context: Context) -> Solution | None:
+    if not (fit := anchored(proposal.fit, proposal.anchors, context)):
+        context.budget.drop(CHANGE)
+        return None
+    return dated(solve(fit, context), context)
+
+
+def _of_the_likeliest_kind(changed: Solution, before: Fit, context: Context) -> Solution:
+    """With another kind of change in the place of the latest, if that is clearly likelier."""
+    if not (proposal := propose_other_kind(changed, before, context)):
+        return changed
+    if other := _solved(proposal, context):
+        log_factor = _log_bayes_factor(other, changed, proposal, context, further=False)
+        changed = other if log_factor > np.log(CHANGES.contest_odds) else changed
+    fit, (*earlier, latest) = changed.fit, changed.fit.terms.jumps
+    jumps = (*earlier, replace(latest, contested=float(fit.segment.ends[-1])))
+    return replace(changed, fit=replace(fit, terms=replace(fit.terms, jumps=jumps)))
 
 
 def _checked_now(calm: Outcome, context: Context) -> Outcome:
@@ -75,19 +103,21 @@ def log_evidence(solution: Solution, likelihood: Likelihood, *, fixed: bool) -> 
 
 
 def _log_bayes_factor(
-    changed: Solution, calm: Solution, proposal: Proposal, context: Context
+    changed: Solution, calm: Solution, proposal: Proposal, context: Context, *, further: bool = True
 ) -> float:
     """The lesser of two: with each fit under its own noise, and with both under the change's.
 
     So a change gains nothing just by suiting another noise, or just by improving least squares.
+    The change is either a `further` one, or takes the place of the latest.
     """
     own = [
-        log_evidence(each, context.likelihood(each.fit), fixed=each is calm)
+        log_evidence(each, context.likelihood(each.fit), fixed=further and each is calm)
         + each.learned.log_weight
         for each in (changed, calm)
     ]
     shared = [
-        log_evidence(each, changed.likelihood, fixed=each is calm) for each in (changed, calm)
+        log_evidence(each, changed.likelihood, fixed=further and each is calm)
+        for each in (changed, calm)
     ]
     found = min(own[0] - own[1], shared[0] - shared[1]) + proposal.log_prior
     return found / _overdispersion(changed, context)
@@ -117,6 +147,9 @@ def _overdispersion(changed: Solution, context: Context) -> float:
     model that is wrong in some seasons makes them larger, and would gain from a change anywhere.
     Dividing by their mean square is the robust test of Hansen (1992), Testing for parameter
     instability.
+
+    Noise that has grown since the change's date would likewise make any change look surer. So the
+    mean square of the later residuals counts, if it is larger (White, 1980).
     """
     fit, likelihood, prior = changed.fit, changed.likelihood.at(changed.fit.fitted), context.prior
     tangent = tangent_at(fit.peak, changed.emulator, changed.latent)
@@ -128,4 +161,9 @@ def _overdispersion(changed: Solution, context: Context) -> float:
     scores = np.add.reduceat(effects * residual, starts, axis=1)
     squares = scores[information > 0] ** 2 / information[information > 0]
     # Only what lies two standard errors above 1 counts.
-    return max(squares.sum() / max(len(squares), 1) / (1 + 2 * np.sqrt(2 / len(starts))), 1.0)
+    later = residual[fit.segment.readings.time > fit.peak[-1]]
+    excess = [
+        squares.sum() / max(len(squares), 1) / (1 + 2 * np.sqrt(2 / len(starts))),
+        later @ later / len(later) / (1 + 2 * np.sqrt(2 / len(later))),
+    ]
+    return float(max(*excess, 1.0))

@@ -28,6 +28,8 @@ from smud_ray.study.priors import Prior
 # Before any data, a walk is thought to cover this share of the prior's deviation in a window. The
 # belief weighs half as much as one step that was seen exactly.
 _FIRST_DEVIATION, _FIRST_WEIGHT = 0.1, 0.5
+# A trend is thought to cover this share of it in a window. Its walk is that of this slope.
+_FIRST_SLOPE = 0.2
 # Each step is an unknown, and costs a replay in each Jacobian.
 STEPS_A_WINDOW = 4
 _ITERATIONS = 10
@@ -41,9 +43,10 @@ _FADING = 0.97
 
 
 def first_walk(prior: Prior, packet: Packet) -> tuple[Walk, WalkEvidence]:
-    deviation = np.full(len(prior), _FIRST_DEVIATION / np.sqrt(packet.times[-1] - packet.t0 or 1.0))
+    span = packet.times[-1] - packet.t0 or 1.0
+    deviation = np.full(len(prior), _FIRST_DEVIATION / np.sqrt(span))
     none, count = np.zeros(len(_LOG_FACTORS)), np.full(len(prior), _FIRST_WEIGHT)
-    walk = with_steps(Walk(deviation), prior, packet, STEPS_A_WINDOW)
+    walk = with_steps(Walk(deviation, _FIRST_SLOPE / span), prior, packet, STEPS_A_WINDOW)
     return walk, WalkEvidence(count * deviation**2, count, 1.0, none, none)
 
 

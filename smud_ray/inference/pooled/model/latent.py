@@ -9,17 +9,23 @@ exact. A *point* is x followed by the date of the latest change, (d + 1,).
 `free` (d,) tells which unknowns a hypothesis has. The others are 0 in x, whatever their z is.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.special import gammaln
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.inference.contract import Paths
-from smud_ray.inference.pooled.model.terms import OtherDate, Terms
+from smud_ray.inference.pooled.model.terms import Jump, OtherDate, Sensor, Term, Terms
+from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
+
+T = TypeVar("T", bound=np.generic)
 
 # The step of a forward difference, in scores: about the root of the machine's precision.
 _STEP = 1e-7
@@ -45,7 +51,7 @@ class Latent:
 
     @property
     def jumps(self) -> list[slice]:
-        return self.blocks[3::2]
+        return self.blocks[3 + len(self.terms.known) :: 2]
 
     @property
     def latest(self) -> slice:
@@ -55,7 +61,7 @@ class Latent:
     @cached_property
     def dating(self) -> Bools:
         """(d,) true for the unknowns that pick a date."""
-        return np.asarray(self.optional & ~self.acts.any(axis=1))
+        return self._each(lambda term: np.full(len(term), isinstance(term, OtherDate)))
 
     @cached_property
     def acts(self) -> Floats:
@@ -65,16 +71,21 @@ class Latent:
     @cached_property
     def starts(self) -> Floats:
         """(d,) the time after which it does."""
-        return np.concatenate([term.inputs(self.prior)[1] for term in self.terms.all])
+        return self._each(lambda term: term.inputs(self.prior)[1])
+
+    @cached_property
+    def rates(self) -> Floats:
+        """(d,) 0 for a step. For a slope, one over the time in which it adds that much."""
+        return self._each(lambda term: term.rates(self.prior))
 
     @cached_property
     def optional(self) -> Bools:
-        return np.concatenate([np.full(len(term), term.optional) for term in self.terms.all])
+        return self._each(lambda term: np.full(len(term), term.optional))
 
     @cached_property
     def valued(self) -> Bools:
         """(d,) true where y has its parameter's prior. Elsewhere y is u."""
-        valued = np.concatenate([np.full(len(term), term.valued) for term in self.terms.all])
+        valued = self._each(lambda term: term.valued)
         return np.asarray(valued & ~self.prior.gradual[self.acts.argmax(axis=1)])
 
     @cached_property
@@ -84,7 +95,7 @@ class Latent:
 
     @cached_property
     def mean(self) -> Floats:
-        return np.concatenate([term.scores(self.prior)[0] for term in self.terms.all])
+        return self._each(lambda term: term.scores(self.prior)[0])
 
     @cached_property
     def root(self) -> Floats:
@@ -138,40 +149,76 @@ class Latent:
 
     def parameters(self, points: Floats, times: Floats) -> Floats:
         """The parameters (k, m, p) that lead up to each of m times."""
-        prior, begun = self.prior, (self.starts < times[:, None]) & ~self.optional
-        sums = np.stack([(points[:, :-1] * now) @ self.acts for now in begun], axis=1)
+        prior, shares = self.prior, self.shares(self.starts, self.rates, times) * ~self.optional
+        sums = np.stack([(points[:, :-1] * now) @ self.acts for now in shares], axis=1)
         for block, dates in zip(self.jumps, self._dates(points), strict=True):
             jumps = points[:, block] @ self.acts[block]
-            sums += (dates[:, None] < times)[:, :, None] * jumps[:, None]
+            sums += self.shares(dates, self.rates[block][0], times).T[:, :, None] * jumps[:, None]
         values = prior.from_standard(np.where(prior.gradual, 0.0, sums))
         if prior.gradual.any():
             walked = prior.from_scores(np.where(prior.gradual, sums, 0.0))
             values = np.where(prior.gradual, walked, values)
         return values
 
+    def shares(self, starts: Floats, rates: Floats | float, times: Floats) -> Floats:
+        """(m, b) how much of each of b unknowns has been added by each of m times."""
+        grid, begun = self.terms.grid, starts < times[:, None]
+        if not np.any(rates):
+            return np.asarray(1.0 * begun)
+        ends = grid.take(np.searchsorted(grid, times), mode="clip")[:, None]
+        return np.asarray(begun * np.where(rates, rates * (ends - starts.clip(0)).clip(0), 1.0))
+
     def knots(self, points: Floats) -> Floats:
         """The times after which a parameter may change in any of the points."""
-        return np.unique(np.concatenate([self.terms.walk.starts, *self._dates(points)]))
+        pairs, fixed = zip(self.terms.jumps, self._dates(points), strict=True), ~self.optional
+        found = [(jump.rate, dates) for jump, dates in pairs if not jump.sensor]
+        found += [(True, self.starts[fixed & (self.rates > 0)])]
+        found += [(False, self.starts[fixed & self.acts.any(axis=1) & np.isfinite(self.starts)])]
+        sloping = min(dates.min(initial=np.inf) for rate, dates in found if rate)
+        steps = self.terms.grid[:-1][self.terms.grid[:-1] > sloping]
+        return np.unique(np.concatenate([steps, *(dates for _, dates in found)]))
 
     def paths(self, points: Floats, after: float) -> Paths:
         knots = self.knots(points)
         knots = knots[knots > after]
         return Paths(self.parameters(points, np.append(knots, np.inf)), knots)
 
-    def offsets(self, points: Floats) -> Floats | float:
-        return sum(term.offsets(points) for term in self.terms.all)
+    def observed(self, points: Floats, outputs: Floats, readings: Readings) -> Floats:
+        """The model's outputs (k, n) for the segment's last n readings, with the terms' offsets."""
+        if len((carried := self.terms.carried).offset):
+            outputs = outputs + carried.coefficients(points) @ carried.response[:, -len(readings) :]
+        dates = dict(zip((block.start for block in self.jumps), self._dates(points), strict=True))
+        for sensor, own in self.sensors:
+            since = dates.get(own, self.starts[own : own + 1])[:, None]
+            outputs = sensor.offset(outputs, points[:, [own]] * (readings.time > since), readings)
+        return outputs
+
+    @cached_property
+    def sensors(self) -> list[tuple[Sensor, int]]:
+        """Each sensor's offset, and which unknown it is."""
+        pairs = zip(self.terms.all, self.blocks, strict=True)
+        return [
+            (sensor, own)
+            for term, block in pairs
+            for own, sensor in enumerate(term.sensors, block.stop - len(term.sensors))
+        ]
+
+    def _each(self, part: Callable[[Term], NDArray[T]]) -> NDArray[T]:
+        return np.concatenate([part(term) for term in self.terms.all])
 
     def _dates(self, points: Floats) -> list[Floats]:
         """(k,) for each change."""
-        pairs = zip(self.terms.jumps[:-1], self.blocks[4::2], strict=False)
+        picks = self.blocks[4 + len(self.terms.known) :: 2]
+        pairs = zip(self.terms.jumps[:-1], picks, strict=False)
         earlier = [OtherDate(jump).dates(points[:, block]) for jump, block in pairs]
         return [*earlier, points[:, -1]][: len(self.jumps)]
 
     @cached_property
     def _in_order(self) -> list[tuple[slice, Ints]]:
-        """Each change's unknowns and parameters, by date."""
-        pairs = sorted(zip(self.terms.jumps, self.jumps, strict=True), key=lambda p: p[0].date)
-        return [(block, jump.parameters) for jump, block in pairs]
+        """Each shift's unknowns and parameters, by date."""
+        pairs = zip(self.terms.all, self.blocks, strict=True)
+        shifts = [(t, block) for t, block in pairs if isinstance(t, Jump) and t.valued.any()]
+        return [(block, t.parameters) for t, block in sorted(shifts, key=lambda p: p[0].date)]
 
     def _unknowns(self, values: Floats, free: Bools) -> Floats:
         """x from y. It is linear."""

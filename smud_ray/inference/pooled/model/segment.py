@@ -44,6 +44,7 @@ class Segment:
         kinds: The study's `noise` for each output.
         edges: (w + 1,) the first reading of each window, and then n.
         wild: (n,) how many deviations off each outlier is, and 0 for the readings that are used.
+        stuck: (n,) true for the repeats of a sensor that has stuck. `faults` report those sensors.
     """
 
     kinds: tuple[str, ...]
@@ -52,12 +53,14 @@ class Segment:
     readings: Readings
     edges: Ints
     wild: Floats
+    stuck: Bools
+    faults: tuple[Change, ...] = ()
     origin: Origin | None = None
 
     @classmethod
     def of(cls, kinds: tuple[str, ...], packet: Packet) -> Self:
         edges, wild = np.array([0, len(packet)]), np.zeros(len(packet))
-        return cls(kinds, packet.index, packet.t0, packet.readings, edges, wild)
+        return cls(kinds, packet.index, packet.t0, packet.readings, edges, wild, wild != 0)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -72,6 +75,7 @@ class Segment:
             readings=self.readings[rows],
             edges=self.edges[first : last + 1] - rows.start,
             wild=self.wild[rows],
+            stuck=self.stuck[rows],
         )
 
     def plus(self, packet: Packet) -> Self:
@@ -79,7 +83,8 @@ class Segment:
             self,
             readings=self.readings + packet.readings,
             edges=np.append(self.edges, self.edges[-1] + len(packet)),
-            wild=np.append(self.wild, np.zeros(len(packet))),
+            wild=np.pad(self.wild, (0, len(packet))),
+            stuck=np.pad(self.stuck, (0, len(packet))),
         )
 
     @property
@@ -117,7 +122,7 @@ class Segment:
 
     @cached_property
     def record(self) -> Record:
-        return Record(self.readings, self.kinds, self.wild == 0)
+        return Record(self.readings, self.kinds, (self.wild == 0) & ~self.stuck)
 
     @cached_property
     def long_record(self) -> Record:

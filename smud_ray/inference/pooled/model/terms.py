@@ -2,35 +2,65 @@
 
     f(x) = simulate(inputs(x)) + offsets(x)
 
-A parameter's path is the sum of the unknowns that have begun to act on it. The sum is in the
-parameter's standard coordinate. For a gradual one it is in its score, so that a walk never leaves
-the bounds.
+A parameter's path is the sum of the unknowns that have begun to act on it. Each acts as a step or
+as a slope. The sum is in the parameter's standard coordinate. For a gradual one it is in its score,
+so that a walk never leaves the bounds.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
 
-from smud_ray.arrays import Floats, Ints
+from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.inference.contract import Change
+from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
 
 
+def _no_indices() -> Ints:
+    return np.zeros(0, np.intp)
+
+
+def _no_numbers() -> Floats:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """An offset of 1 adds `scale` to a channel's outputs, or to their logarithms."""
+
+    channel: int
+    scale: float
+    logarithmic: bool
+
+    def offset(self, outputs: Floats, sizes: Floats, readings: Readings) -> Floats:
+        """The outputs (k, n), with offsets of these sizes (k, n) or (k, 1)."""
+        added = self.scale * sizes * (readings.channel == self.channel)
+        return np.asarray(outputs * np.exp(added) if self.logarithmic else outputs + added)
+
+
 class Term:
-    """Unless a term says otherwise, its unknowns are standard normal and do nothing.
-
-    Attributes:
-        valued: Each unknown sets its parameter to a value that has that parameter's prior.
-        optional: A hypothesis may leave any of the unknowns out.
-    """
-
-    valued: ClassVar[bool] = False
-    optional: ClassVar[bool] = False
+    """Unless a term says otherwise, its b unknowns are standard normal and do nothing."""
 
     def __len__(self) -> int:
         raise NotImplementedError
+
+    @property
+    def optional(self) -> bool:
+        """Whether a hypothesis may leave any of the unknowns out."""
+        return False
+
+    @property
+    def valued(self) -> Bools:
+        """(b,) true for one that sets its parameter to a value that has that parameter's prior."""
+        return np.zeros(len(self), dtype=bool)
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """Those whose offsets are its last unknowns."""
+        return ()
 
     def scores(self, prior: Prior) -> tuple[Floats, Floats]:
         """The mean (b,) and a root (b, b) of the Gaussian that the unknowns have as scores."""
@@ -40,27 +70,47 @@ class Term:
         """What each unknown adds to the parameters (b, p), and the time (b,) after which."""
         return np.zeros((len(self), len(prior))), np.full(len(self), -np.inf)
 
-    def offsets(self, points: Floats) -> Floats | float:
-        """What it adds to the outputs (k, n), at no cost in runs. `points` hold all unknowns."""
-        return 0.0
+    def rates(self, prior: Prior) -> Floats:
+        """(b,) 0 for a step. For a slope, one over the time in which it adds that much."""
+        return np.zeros(len(self))
 
 
 @dataclass(frozen=True)
 class Initial(Term):
-    """The parameters where replays begin. `root` is None while their scores are independent."""
+    """What holds where replays begin: the parameters, then slopes, then sensors' offsets.
 
-    valued: ClassVar[bool] = True
+    Attributes:
+        root: None while the scores are independent.
+        sloping: The parameters that have a slope. It acts from the time `since`, at the `rate`.
+    """
+
     mean: Floats
     root: Floats | None = None
+    sloping: Ints = field(default_factory=_no_indices)
+    since: float = 0.0
+    rate: float = 0.0
+    offset: tuple[Sensor, ...] = ()
 
     def __len__(self) -> int:
         return len(self.mean)
+
+    @property
+    def valued(self) -> Bools:
+        return np.arange(len(self)) < len(self) - len(self.sloping) - len(self.offset)
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        return self.offset
 
     def scores(self, prior: Prior) -> tuple[Floats, Floats]:
         return self.mean, np.eye(len(self)) if self.root is None else self.root
 
     def inputs(self, prior: Prior) -> tuple[Floats, Floats]:
-        return np.eye(len(self)), np.full(len(self), -np.inf)
+        parameters = np.concatenate([np.arange(len(prior)), self.sloping, [-1] * len(self.offset)])
+        return _acting(parameters, prior), np.where(self.rates(prior), self.since, -np.inf)
+
+    def rates(self, prior: Prior) -> Floats:
+        return np.repeat([0.0, self.rate, 0.0], [len(prior), len(self.sloping), len(self.offset)])
 
 
 @dataclass(frozen=True)
@@ -72,13 +122,13 @@ class CarriedState(Term):
     states and the same parameters.
 
     Attributes:
-        offset, loading: (q,) and (p + size, q). They give each probe's coefficient from the
-            initial values and this term's own unknowns.
+        offset, loading: (q,) and (i + size, q). They give each probe's coefficient from the i
+            unknowns of `Initial` and this term's own.
         response: (q, n).
     """
 
     size: int = 0
-    offset: Floats = field(default_factory=lambda: np.zeros(0))
+    offset: Floats = field(default_factory=_no_numbers)
     loading: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     response: Floats = field(default_factory=lambda: np.zeros((0, 0)))
 
@@ -86,28 +136,32 @@ class CarriedState(Term):
         return self.size
 
     def coefficients(self, points: Floats) -> Floats:
+        """`points` hold all unknowns."""
         return self.offset + points[:, : len(self.loading)] @ self.loading
-
-    def offsets(self, points: Floats) -> Floats | float:
-        return self.coefficients(points) @ self.response if len(self.offset) else 0.0
 
 
 @dataclass(frozen=True)
 class Walk(Term):
-    """The steps of the gradual parameters' random walks.
+    """The steps of the gradual parameters' random walks. Those of a trend change its slope.
 
     Attributes:
-        step_deviation: (p,) that of a score's change over a unit of time.
+        step_deviation: (p,) that of the sum of the steps over a unit of time.
+        rate: Of the slopes.
         parameters, starts, spans: (b,) whose step each is, when, and the time that it stands for.
     """
 
     step_deviation: Floats
-    parameters: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
-    starts: Floats = field(default_factory=lambda: np.zeros(0))
-    spans: Floats = field(default_factory=lambda: np.zeros(0))
+    rate: float
+    parameters: Ints = field(default_factory=_no_indices)
+    starts: Floats = field(default_factory=_no_numbers)
+    spans: Floats = field(default_factory=_no_numbers)
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    def __getitem__(self, steps: Bools) -> Self:
+        own = self.parameters[steps], self.starts[steps], self.spans[steps]
+        return type(self)(self.step_deviation, self.rate, *own)
 
     @property
     def deviations(self) -> Floats:
@@ -117,7 +171,10 @@ class Walk(Term):
         return np.zeros(len(self)), np.diag(self.deviations)
 
     def inputs(self, prior: Prior) -> tuple[Floats, Floats]:
-        return 1.0 * (self.parameters[:, None] == np.arange(len(prior))), self.starts
+        return _acting(self.parameters, prior), self.starts
+
+    def rates(self, prior: Prior) -> Floats:
+        return np.where(prior.trend[self.parameters], self.rate, 0.0)
 
     def plus(self, parameters: Ints, starts: Floats, spans: Floats) -> Self:
         """With a step of each of the parameters at each of the times."""
@@ -128,49 +185,68 @@ class Walk(Term):
             spans=np.append(self.spans, spans.repeat(len(parameters))),
         )
 
-    def after(self, time: float) -> Self:
-        late = self.starts >= time
-        return type(self)(
-            self.step_deviation, self.parameters[late], self.starts[late], self.spans[late]
-        )
-
 
 @dataclass(frozen=True)
 class Jump(Term):
-    """A shift, in which each of the `parameters` may take a fresh value from its prior.
+    """A change after the `date`, of the kind that its `report` names.
 
-    `other_dates` are those that it may have had, once a later change has fixed its `date`.
+    In a shift, each of the `parameters` may take a fresh value from its prior. In a ramp, each may
+    take a slope that has the `rate`. A change of a `sensor` is an offset, and has no parameters.
+
+    Attributes:
+        other_dates: Those that it may have had, once a later change has fixed its `date`.
+        contested: The time at which another kind of change was last fitted in its place.
     """
 
-    valued: ClassVar[bool] = True
-    optional: ClassVar[bool] = True
     parameters: Ints
     date: float
     report: Change
-    other_dates: Floats = field(default_factory=lambda: np.zeros(0))
+    rate: float = 0.0
+    sensor: Sensor | None = None
+    other_dates: Floats = field(default_factory=_no_numbers)
+    contested: float = 0.0
 
     def __len__(self) -> int:
-        return len(self.parameters)
+        return len(self.parameters) + len(self.sensors)
+
+    @property
+    def optional(self) -> bool:
+        return not self.report.known
+
+    @property
+    def valued(self) -> Bools:
+        return np.full(len(self), self.report.kind == "shift")
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        return (self.sensor,) if self.sensor else ()
 
     def scores(self, prior: Prior) -> tuple[Floats, Floats]:
         # A gradual parameter's jump is the difference of two scores.
-        deviations = np.where(prior.gradual[self.parameters], np.sqrt(2), 1.0)
+        deviations = np.ones(len(self))
+        deviations[np.flatnonzero(prior.gradual[self.parameters])] = np.sqrt(2)
         return np.zeros(len(self)), np.diag(deviations)
 
     def inputs(self, prior: Prior) -> tuple[Floats, Floats]:
-        acts = self.parameters[:, None] == np.arange(len(prior))
-        return 1.0 * acts, np.full(len(self), self.date)
+        parameters = np.append(self.parameters, [-1] * len(self.sensors))
+        return _acting(parameters, prior), np.full(len(self), self.date)
+
+    def rates(self, prior: Prior) -> Floats:
+        return np.full(len(self), self.rate)
 
 
 @dataclass(frozen=True)
 class OtherDate(Term):
     """Picks one of a jump's `other_dates`. No emulator follows that, so only the model has it."""
 
-    optional: ClassVar[bool] = True
     jump: Jump
 
     def __len__(self) -> int:
         return min(len(self.jump.other_dates), 1)
+
+    @property
+    def optional(self) -> bool:
+        return True
 
     def inputs(self, prior: Prior) -> tuple[Floats, Floats]:
         return np.zeros((len(self), len(prior))), np.full(len(self), self.jump.date)
@@ -183,18 +259,29 @@ class OtherDate(Term):
 
 @dataclass(frozen=True)
 class Terms:
-    """The last of the `jumps` is still being dated. The others keep their dates."""
+    """
+    Attributes:
+        known: The changes that the study declares.
+        jumps: Those that were found. The last is still being dated.
+        grid: The model gets a slope as a staircase, whose steps end at these times.
+    """
 
     initial: Initial
     walk: Walk
     carried: CarriedState = field(default_factory=CarriedState)
+    known: tuple[Jump, ...] = ()
     jumps: tuple[Jump, ...] = ()
+    grid: Floats = field(default_factory=_no_numbers)
 
     @property
     def all(self) -> tuple[Term, ...]:
         """In the order of their unknowns."""
         changes = (term for jump in self.jumps for term in (jump, OtherDate(jump)))
-        return self.initial, self.carried, self.walk, *changes
+        return self.initial, self.carried, self.walk, *self.known, *changes
+
+    @property
+    def reports(self) -> tuple[Change, ...]:
+        return tuple(each.report for each in (*self.known, *self.jumps))
 
     def dated(self, date: float) -> Self:
         latest = tuple(replace(each, date=date) for each in self.jumps[-1:])
@@ -209,3 +296,28 @@ class Terms:
             inside &= np.abs(times - jump.date) < np.abs(times - dates[:, None]).min(axis=0)
             earlier[-1] = replace(jump, other_dates=times[inside & (inside.sum() > 1)])
         return replace(self, jumps=(*earlier, *jumps))
+
+    def without_latest(self) -> Self:
+        """The change before it becomes the latest."""
+        earlier = self.jumps[:-1]
+        latest = tuple(replace(each, other_dates=_no_numbers()) for each in earlier[-1:])
+        return replace(self, jumps=earlier[:-1] + latest)
+
+    def parted(self, time: float) -> tuple[Self, Self]:
+        """With only the steps and changes before that time, and with only the others."""
+
+        def part(terms: Self, early: bool) -> Self:
+            return replace(
+                terms,
+                walk=self.walk[(self.walk.starts < time) == early],
+                known=tuple(each for each in self.known if (each.date < time) == early),
+                jumps=tuple(each for each in self.jumps if (each.date < time) == early),
+                grid=self.grid[(self.grid <= time) == early],
+            )
+
+        return part(self, True), part(self, False)
+
+
+def _acting(parameters: Ints, prior: Prior) -> Floats:
+    """(b, p) with a 1 for each unknown's parameter, or for −1 with none."""
+    return np.asarray(1.0 * (parameters[:, None] == np.arange(len(prior))))

@@ -57,7 +57,7 @@ def revised(latent: Latent, draws: Sample, terms: Terms) -> Terms:
     moved = np.maximum(weights @ (points > 0), weights @ (points < 0))
     for jump, block in zip(terms.jumps, latent.jumps, strict=True):
         named = (moved[block] > 0.5) | (np.arange(len(jump)) == moved[block].argmax())
-        names = tuple(latent.prior.names[i] for i in jump.parameters[named])
+        names = tuple(latent.prior.names[i] for i in jump.parameters[named[: len(jump.parameters)]])
         report = replace(jump.report, parameters=names)
         if block == latent.latest:
             shares = [INTERVAL[0], 0.5, INTERVAL[1]]

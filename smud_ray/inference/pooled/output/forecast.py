@@ -15,7 +15,7 @@ from smud_ray.inference.noise.predictive import predictive_band
 from smud_ray.inference.noise.record import Record
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import NoRuns
-from smud_ray.inference.pooled.runs.advance import holding, prior_points, widened
+from smud_ray.inference.pooled.runs.advance import begun_after, extended, holding, prior_points
 from smud_ray.inference.pooled.runs.design import Role
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.inference.pooled.waves.emulator import Emulator
@@ -187,9 +187,8 @@ def _run(fit: Fit, points: Floats, context: Context, held: Mapping[int, float]) 
         paths = Paths(values, knots)
     states = origin.start[np.zeros(len(points), np.intp)] if origin else None
     runs = context.engine.simulate(paths, states, segment.packets)
-    return np.where(runs.ok[:, None], runs.outputs + latent.offsets(points), np.nan)[
-        :, _first(fit) :
-    ]
+    outputs = latent.observed(points, runs.outputs, segment.readings)
+    return np.where(runs.ok[:, None], outputs, np.nan)[:, _first(fit) :]
 
 
 def _count(readings: int) -> int:
@@ -197,14 +196,16 @@ def _count(readings: int) -> int:
 
 
 def _extended(fit: Fit, draws: Sample, count: int, context: Context) -> Floats:
-    """So many equally likely points, with steps of the walks over the last packet."""
-    points, walk, rng = even(draws, count, context.rng), fit.terms.walk, context.rng
-    if not (added := len(fit.peak) - points.shape[1]):
+    """So many equally likely points, with the unknowns that the last packet has added."""
+    points, latent, rng = even(draws, count, context.rng), context.latent(fit), context.rng
+    if len(fit.peak) == points.shape[1]:
         return points
+    new = begun_after(fit.segment.ends[-2], latent)
+    z, steps = even_normal(count, int(new.sum()), rng), int(new[latent.steps].sum())
     # The step deviation rests on few steps, so it is as uncertain as a variance from so many.
-    degrees = fit.walk.count[context.prior.gradual].mean() + 4
-    steps = even_normal(count, added, rng) * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
-    return widened(points, context.latent(fit).steps.stop - added, steps * walk.deviations[-added:])
+    degrees = fit.walk.count[context.prior.gradual].mean() + 4 if steps else 1.0
+    z[:, :steps] *= np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
+    return extended(points, new, latent, z)
 
 
 def _values(fit: Fit, points: Floats, context: Context) -> Floats:

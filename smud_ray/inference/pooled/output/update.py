@@ -8,7 +8,7 @@ from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Band, Notice, Predicted, Sample, Update
 from smud_ray.inference.noise.description import describe, deviations
 from smud_ray.inference.noise.likelihood import Likelihood
-from smud_ray.inference.noise.record import Record
+from smud_ray.inference.pooled.changes.detectable import detectable_shifts
 from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import Solution
@@ -38,21 +38,22 @@ def concluded(
     fit = replace(solution.fit, terms=terms, design=_kept(solution, context))
     segment, latent, likelihood = fit.segment, context.latent(fit), context.likelihood(fit)
     last, forecast = segment[-1:], predicted.band(context.rng)
-    flagged = sum(each.report.window == segment.window for each in terms.jumps)
-    track = warnings.tracked(before.track if before else Track(), forecast, last.readings, flagged)
+    changes = [*(segment.origin.changes if segment.origin else ()), *terms.reports, *segment.faults]
+    flagged = sum(each.window == segment.window and not each.known for each in changes)
+    # No forecast is made of what a stuck sensor shows.
+    shown_band = Band(*(np.where(last.stuck, np.nan, each) for each in vars(forecast).values()))
+    track = warnings.tracked(
+        before.track if before else Track(), shown_band, last.readings, flagged
+    )
     dropped = tuple(dict.fromkeys([*(before.dropped if before else ()), *context.budget.dropped]))
     state = PooledState(fit, draws, point, outcome.posterior.effective, track, dropped)
 
     unread = np.isnan(predicted.noise.scale)
     noise = replace(predicted.noise, scale=np.where(unread, fit.noise.scale, predicted.noise.scale))
-    own = Likelihood(Record(last.readings, segment.kinds, last.wild == 0), noise, forecast.mean)
+    own = Likelihood(last.record, noise, forecast.mean)
     found = diagnose(predicted.ahead, own, len(context.prior), context.rng)
     estimate, shown = Estimate.of(state, latent), len(found.qoi)
     estimated = np.bincount(segment.readings.output, segment.record.estimated, len(unread)) > 0
-    changes = [
-        *(segment.origin.changes if segment.origin else ()),
-        *(j.report for j in terms.jumps),
-    ]
     return state, Update(
         point=estimate.point,
         estimate=estimate.band,
@@ -62,7 +63,7 @@ def concluded(
             predicted.ahead[:shown],
             found.qoi,
         ),
-        forecast=forecast,
+        forecast=shown_band,
         components=found.qoi.shape[1],
         expected_ratio=found.expected_ratio,
         kl=found.kl,
@@ -77,6 +78,7 @@ def concluded(
         hindsight=hindsight(state, latent),
         fitted=tuple(fit.fitted[rows] for rows in segment.rows),
         verification=fit.verification,
+        detectable=detectable_shifts(replace(solution, fit=fit), estimate.point, context),
     )
 
 
@@ -126,7 +128,7 @@ def _notices(
     last = state.fit.segment[-1:]
     unconverged = list(warnings.about_convergence(outcome, context))
     # Until the fit is checked, large residuals may be our fault, and not that of the data.
-    misfits = [] if unconverged else list(warnings.about_residuals(likelihood))
+    misfits = [] if unconverged else list(warnings.about_residuals(likelihood, context.traits))
     # A model that cannot reach the data gets wide intervals, which the data are not to blame for.
     unreachable = any(each.kind == "unreachable" for each in misfits)
     parameters = warnings.about_parameters(
@@ -134,9 +136,11 @@ def _notices(
     )
     return (
         *warnings.about_outliers(last.wild, last.readings),
+        *warnings.about_stuck(last, context.traits),
         *unconverged,
         *misfits,
         *(each for each in parameters if not (unreachable and each.kind == "uninformed")),
         *warnings.about_track(state.track),
+        *warnings.about_kicks(state.fit, context),
         *warnings.about_budget(state.dropped, capped=context.budget.capped),
     )

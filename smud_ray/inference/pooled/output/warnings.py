@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from smud_ray.arrays import Bools, Floats
-from smud_ray.inference.contract import Band, Notice, Sample
+from smud_ray.inference.contract import Band, Notice, Sample, Traits
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
+from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.budget import CAP
-from smud_ray.inference.pooled.state import Track
+from smud_ray.inference.pooled.state import Fit, Track
 from smud_ray.inference.pooled.waves.far_search import is_lost, is_unexplored
 from smud_ray.inference.pooled.waves.loop import Outcome
 from smud_ray.inference.pooled.waves.verify import FEW_DRAWS
@@ -37,6 +38,9 @@ _FADING = 0.95
 _FAR_TOO_FEW, _FEWEST_WINDOWS = 0.7, 4.0
 # Changes are too frequent at one in so many windows, once there are about so many.
 _WINDOWS_A_CHANGE, _FEWEST_CHANGES = 6.0, 3.0
+# Kicks are suspected at this correlation of neighbouring residuals, or at a share of it beside
+# changes; and at more than so many changes.
+_KICKED, _MANY = 0.7, 2
 _LISTED = 6
 
 
@@ -44,8 +48,9 @@ def tracked(track: Track, band: Band, readings: Readings, changes: int) -> Track
     """With one more window. One with a change is not held against the forecast."""
     value, side = readings.value, readings.censored
     inside = ((value >= band.low) | (side > 0)) & ((value <= band.high) | (side < 0))
-    counts = track.windows > 0 and not changes
-    added = (1.0, float(inside.mean()) * counts, float(counts), changes)
+    foretold = int(np.isfinite(band.mean).sum())
+    counts = track.windows > 0 and not changes and foretold > 0
+    added = (1.0, float(inside.sum()) / max(foretold, 1) * counts, float(counts), changes)
     return Track(*(_FADING * old + new for old, new in zip(astuple(track), added, strict=True)))
 
 
@@ -80,6 +85,37 @@ def about_outliers(wild: Floats, readings: Readings) -> Iterator[Notice]:
         )
 
 
+def about_stuck(last: Segment, traits: Traits) -> Iterator[Notice]:
+    for channel in np.unique(last.readings.channel[last.stuck])[:_LISTED]:
+        value = last.readings.value[last.stuck & (last.readings.channel == channel)][-1]
+        yield Notice(
+            "stuck_sensor",
+            f"The column {traits.columns[channel]!r} is stuck at {value:.6g}, so its repeats are "
+            "left out until it moves again. Check the instrument.",
+        )
+
+
+def about_kicks(fit: Fit, context: Context) -> Iterator[Notice]:
+    """A kick to the state lasts. So kicks pass for noise that is rough and slow, or for changes."""
+    spacing = float(np.median(np.diff(fit.segment.ends[:1], append=fit.segment.times)))
+    processes = [each.correlation for each in fit.noise.patterns]
+    memory = max(each.at(spacing) for each in processes)
+    changes = sum(not each.sensor for each in fit.terms.jumps)
+    if context.traits.filtered or not (memory > _KICKED / (1 + changes) or changes > _MANY):
+        return
+    if context.traits.restart and context.engine.has_state(fit.design.states):
+        finding = "The residuals wander" + ", also with the changes that were flagged" * bool(
+            changes
+        )
+        yield Notice(
+            "process_noise" if changes else "process_noise_hint",
+            f"{finding if memory else 'Several changes were flagged'}. A system does that when "
+            "it is kicked by things that the model lacks, and such a kick passes for a change. If "
+            "that may be so, give `state_noise` or `stochastic = true` under [model], or `error` "
+            "under [forcing].",
+        )
+
+
 def about_budget(dropped: tuple[str, ...], *, capped: bool) -> Iterator[Notice]:
     if dropped:
         cause = "The budget of model runs has bound"
@@ -109,7 +145,7 @@ def about_convergence(outcome: Outcome, context: Context) -> Iterator[Notice]:
     )
 
 
-def about_residuals(likelihood: Likelihood) -> Iterator[Notice]:
+def about_residuals(likelihood: Likelihood, traits: Traits) -> Iterator[Notice]:
     """At most one warning of each kind, for the first output that earns it."""
     record, found = likelihood.record, dict[str, str]()
     unit = Likelihood(record, likelihood.noise.as_stated(record), likelihood.level)
@@ -133,7 +169,7 @@ def about_residuals(likelihood: Likelihood) -> Iterator[Notice]:
         one_sided & (square > np.maximum(scatter, 1e-12 * total(data**2) / count)),
     )
     for i in np.flatnonzero(lost | large | (lagged * np.sqrt(count) > -ndtri(_RARE))):
-        of, kind = f" of observed output {i + 1}" if len(count) > 1 else "", record.kinds[i]
+        of, kind = f" of {traits.label(int(i))}" if len(count) > 1 else "", record.kinds[i]
         allowed = kind != "independent"
         if lost[i]:
             how = (

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from smud_ray.arrays import Floats
+from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import InputError
 from smud_ray.inference.contract import Paths
 from smud_ray.inference.noise.learning import plain_noise
@@ -19,7 +19,8 @@ from smud_ray.inference.pooled.fit.step_deviation import (
     next_window,
     with_steps,
 )
-from smud_ray.inference.pooled.model.dates import STEP, stepped
+from smud_ray.inference.pooled.model.dates import stepped
+from smud_ray.inference.pooled.model.known import with_packet
 from smud_ray.inference.pooled.model.latent import Latent
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.model.terms import Initial, Terms
@@ -28,18 +29,26 @@ from smud_ray.inference.pooled.runs.design import Design, Role
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.study.packets import Packet
 
+# A slope takes up to so many steps for each step of a walk. The model is called once for each.
+_GRID = 4
+
 
 def begin(packet: Packet, context: Context, count: int = 0) -> Fit:
     """Runs a stencil at the guess or the prior's centre, and `count` or more prior draws."""
     prior, kinds = context.prior, context.traits.noise
     walk, evidence = first_walk(prior, packet)
-    latent = Latent(prior, Terms(Initial(np.zeros(len(prior))), walk))
+    trends, segment = np.flatnonzero(prior.trend), Segment.of(kinds, packet)
+    initial = Initial(np.zeros(len(prior) + len(trends)), sloping=trends, rate=walk.rate)
+    terms = with_packet(
+        Terms(initial, walk), packet, segment, context.traits, _GRID * STEPS_A_WINDOW
+    )
+    latent = Latent(prior, terms)
     size, z = len(latent), np.zeros((1, len(latent)))
     guess = np.where(np.isnan(prior.guess), prior.from_scores(np.zeros(len(prior))), prior.guess)
     z[0, : len(prior)] = prior.to_scores(guess)
     [start] = latent.points(z, np.ones(z.shape, dtype=bool), np.zeros(1))
     fit = Fit(
-        segment=Segment.of(kinds, packet),
+        segment=segment,
         terms=latent.terms,
         design=Design.empty(size, len(packet)),
         peak=start,
@@ -101,7 +110,14 @@ def advance(
         steps: How many a gradual parameter takes.
         held: Values that parameters have from now on, by position.
     """
-    fit, segment = _walking(fit, packet, steps, context), fit.segment.plus(packet)
+    segment, walk = (
+        fit.segment.plus(packet),
+        with_steps(fit.terms.walk, context.prior, packet, steps),
+    )
+    terms = with_packet(
+        replace(fit.terms, walk=walk), packet, segment, context.traits, _GRID * steps
+    )
+    fit = _with_new_unknowns(fit, terms, packet.t0, context)
     origin, carried, design = fit.segment.origin, fit.terms.carried, fit.design
     probes = origin.probes if origin and len(carried.offset) else design.states[:0]
     left = (context.budget.limit - context.engine.spent) / context.cost(segment[-1:]) + 1e-9
@@ -119,16 +135,17 @@ def advance(
     if origin and len(probes):
         sound = runs.ok[count + 1 :] & runs.ok[count]
         response = (runs.outputs[count + 1 :] - runs.outputs[count]) * sound[:, None]
-        outputs = outputs + carried.coefficients(design.points) @ response
         carried = replace(carried, response=np.hstack([carried.response, response]))
         segment = replace(segment, origin=replace(origin, probes=runs.states[count:]))
+    terms = replace(fit.terms, carried=carried)
+    outputs = Latent(context.prior, terms).observed(design.points, outputs, packet.readings)
     design = replace(
         design, outputs=np.hstack([design.outputs, outputs]), states=runs.states[:count]
     )
     return replace(
         fit,
         segment=segment,
-        terms=replace(fit.terms, carried=carried),
+        terms=terms,
         design=design,
         fitted=np.append(fit.fitted, outputs[_nearest(design, fit)]),
         walk=next_window(fit.walk),
@@ -152,32 +169,44 @@ def _nearest(design: Design, fit: Fit) -> int:
     return int(np.where(design.ok, distances, np.inf).argmin())
 
 
-def _walking(fit: Fit, packet: Packet, count: int, context: Context) -> Fit:
-    """With the steps that the gradual parameters take over the packet. They need no replay.
+def begun_after(time: float, latent: Latent) -> Bools:
+    """(d,) true for the unknowns that a packet from this time on has added."""
+    return np.asarray((latent.starts >= time) & ~latent.optional)
+
+
+def extended(points: Floats, new: Bools, latent: Latent, z: Floats | None = None) -> Floats:
+    """Points with the `new` unknowns put in: at 0, or as draws of their prior with this `z`."""
+    found = np.zeros((len(points), len(latent) + 1))
+    found[:, np.append(~new, True)] = points
+    if z is not None:
+        whole = latent.z(found)
+        whole[:, new] = z
+        drawn = latent.points(whole, latent.free(found), found[:, -1])
+        found[:, :-1][:, new] = drawn[:, :-1][:, new]
+    return found
+
+
+def _with_new_unknowns(fit: Fit, terms: Terms, time: float, context: Context) -> Fit:
+    """With the steps of the walks and the known changes after that time. They need no replay.
 
     Each training run takes a draw of them, and the run nearest the peak branches into one for each.
     No check has seen them.
     """
-    walk, at = (
-        with_steps(fit.terms.walk, context.prior, packet, count),
-        context.latent(fit).steps.stop,
+    latent, design = Latent(context.prior, terms), fit.design
+    if len(latent) == len(fit.peak) - 1:
+        return replace(fit, terms=terms)
+    new, nearest = begun_after(time, latent), _nearest(design, fit)
+    points, z = (
+        extended(design.points, new, latent),
+        context.rng.standard_normal((len(design), new.sum())),
     )
-    deviations, design = walk.deviations[len(fit.terms.walk) :], fit.design
-    if not len(deviations):
-        return fit
-    drawn = context.rng.standard_normal((len(design), len(deviations))) * deviations
-    nearest = _nearest(design, fit)
-    drawn *= ((design.role == Role.TRAINING) & (np.arange(len(design)) != nearest))[:, None]
-    branches = design[np.full(len(deviations), nearest)]
+    drawn = (design.role == Role.TRAINING) & (np.arange(len(design)) != nearest)
+    points[drawn] = extended(design.points[drawn], new, latent, z[drawn])
     branches = replace(
-        branches, points=widened(branches.points, at, STEP * np.eye(len(deviations)))
+        design[np.full(new.sum(), nearest)],
+        points=stepped(latent, points[nearest], np.flatnonzero(new)),
     )
-    design = replace(design, points=widened(design.points, at, drawn))
-    return replace(
-        fit,
-        terms=replace(fit.terms, walk=walk),
-        design=design + branches.serving(Role.STENCIL),
-        peak=widened(fit.peak, at, 0 * deviations),
-        spread=widened(fit.spread, at, deviations),
-        verification=None,
-    )
+    [peak], [spread] = (extended(each[None], new, latent) for each in (fit.peak, fit.spread))
+    spread[:-1][new] = np.diagonal(latent.root)[new]
+    design = replace(design, points=points) + branches.serving(Role.STENCIL)
+    return replace(fit, terms=terms, design=design, peak=peak, spread=spread, verification=None)

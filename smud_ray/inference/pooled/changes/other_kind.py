@@ -1,0 +1,78 @@
+"""Proposes another kind of change in the place of the latest one.
+
+A change is flagged from few readings, which seldom tell its kind. So each kind is scanned beside
+the latest change, at no cost. One that would add to it is fitted without it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smud_ray.inference.noise.regression import Tangent
+from smud_ray.inference.pooled.changes.kinds import Kind
+from smud_ray.inference.pooled.changes.proposal import Proposal, fitted_from
+from smud_ray.inference.pooled.changes.ramp import Ramp
+from smud_ray.inference.pooled.changes.scan import Linearised, candidate_dates, views_of
+from smud_ray.inference.pooled.changes.sensor import SensorOffset
+from smud_ray.inference.pooled.changes.shift import Shift
+from smud_ray.inference.pooled.constants import CHANGES
+from smud_ray.inference.pooled.context import Context
+from smud_ray.inference.pooled.fit.solution import Solution
+from smud_ray.inference.pooled.model.dates import anchor_dates
+from smud_ray.inference.pooled.state import Fit
+
+KINDS = (Shift, Ramp, SensorOffset)
+
+
+def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Proposal | None:
+    """Its `log_prior` is relative to that of the present change."""
+    *earlier, latest = changed.fit.terms.jumps
+    now = changed.fit.segment.ends[-1]
+    if now - latest.date < CHANGES.contest_growth * (latest.contested - latest.date):
+        return None
+    # The step that suits a ramp best lies a third of the way along it.
+    without = replace(changed.fit, terms=changed.fit.terms.without_latest())
+    dates = candidate_dates(without, latest.date - (now - latest.date))
+    dates = dates[dates > max((each.date for each in earlier), default=0.0)]
+    if not len(dates):
+        return None
+    views, causes = views_of(changed, before, context), list[tuple[float, Kind]]()
+    for each in (each for each in KINDS if each.name != latest.report.kind):
+        if len((other := each.of(views[-1], dates, context)).members):
+            scan = other.guessed(views, dates)
+            causes.append((scan.p_value(scan.log_factor), other))
+    if not causes or min(causes, key=lambda pair: pair[0])[0] > CHANGES.contest_p_value:
+        return None
+    kind, view = (
+        min(causes, key=lambda pair: pair[0])[1],
+        _without_latest(views[-1], changed, context),
+    )
+    guessed = kind.guessed([view], dates)
+    kind = kind.narrowed(guessed)
+    if not (responses := kind.measured(guessed, dates, context)):
+        return None
+    scan = kind.scan(view, *responses)
+    if not (found := fitted_from(*kind.starts(scan, context), context)):
+        return None
+    *others, jump = found.terms.jumps
+    jump = replace(jump, report=replace(jump.report, window=latest.report.window))
+    found = replace(found, terms=replace(found.terms, jumps=(*others, jump)))
+    log_weights = scan.log_weights.max(axis=1)
+    anchors = anchor_dates(context.latent(found), found.segment.times, scan.dates, log_weights)
+    sensors = len(np.unique(found.segment.readings.channel))
+    log_prior = np.log(sensors) * (bool(latest.sensor) - bool(jump.sensor))
+    return Proposal(found, anchors, float(log_prior), lambda *_: 0.0)
+
+
+def _without_latest(view: Linearised, changed: Solution, context: Context) -> Linearised:
+    """At the same values of the other unknowns, and under the same noise."""
+    terms, unchanged = view.fit.terms.without_latest(), view.fit.peak.copy()
+    unchanged[view.latent.latest] = 0
+    latent, level = replace(view.latent, terms=terms), changed.emulator.outputs(unchanged[None])[0]
+    peak = np.append(unchanged[: len(latent)], terms.jumps[-1].date if terms.jumps else 0.0)
+    spread = np.append(view.fit.spread[: len(latent)], view.fit.spread[-1])
+    fit = replace(view.fit, terms=terms, peak=peak, spread=spread, fitted=level)
+    tangent = Tangent(
+        level, view.tangent.jacobian[: len(latent)], view.tangent.position[: len(latent)]
+    )
+    return Linearised(fit, latent, view.effects, tangent, view.likelihood.at(level))
