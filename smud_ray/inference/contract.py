@@ -206,6 +206,21 @@ class Band:
 
 
 @dataclass(frozen=True)
+class Trajectories:
+    """k equally likely futures over a packet with n readings, in a random order.
+
+    Attributes:
+        paths: The parameters.
+        values: (k, n) the model's outputs, with any offset of a sensor.
+        readings: (k, n) the same with noise, correlated as it was learned.
+    """
+
+    paths: Paths
+    values: Floats
+    readings: Floats
+
+
+@dataclass(frozen=True)
 class Sample:
     """Parameter values (k, p) with weights (k,) that sum to 1."""
 
@@ -366,6 +381,20 @@ class Method(Protocol[State]):
 
         `held` has, by position, the values that some parameters have over the packet. It is
         given only with a state.
+        """
+
+    def trajectories(
+        self,
+        state: State | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        count: int,
+        held: Mapping[int, float] | None = None,
+    ) -> Trajectories:
+        """Exactly `count` draws of what `forecast` sums up.
+
+        The model runs do not grow with `count`: draws may share their values, but not their noise.
         """
 
     def advise(

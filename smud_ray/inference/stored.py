@@ -22,6 +22,7 @@ from smud_ray.inference.contract import (
     Paths,
     Runs,
     States,
+    Trajectories,
     Update,
 )
 from smud_ray.inference.emulator.stored import Interpolant, evenly
@@ -138,6 +139,18 @@ class Stored:
     ) -> Band:
         method, free, _ = self._over(state, packet, engine)
         return method.forecast(state.inner if state else None, packet, free, rng, held)
+
+    def trajectories(
+        self,
+        state: StoredState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        count: int,
+        held: Mapping[int, float] | None = None,
+    ) -> Trajectories:
+        method, free, _ = self._over(state, packet, engine)
+        return method.trajectories(state.inner if state else None, packet, free, rng, count, held)
 
     def advise(
         self,

@@ -49,6 +49,22 @@ def even_normal(count: int, size: int, rng: np.random.Generator) -> Floats:
     return np.vstack([half, -half])
 
 
+def latin_shares(count: int, size: int, rng: np.random.Generator) -> Floats:
+    """Uniform draws (count, size). Each column has one in each of `count` equal parts of (0, 1)."""
+    parts = rng.permuted(np.broadcast_to(np.arange(count)[:, None], (count, size)), axis=0)
+    return np.asarray((parts + rng.uniform(1e-9, 1 - 1e-9, (count, size))) / count)
+
+
+def winsorised_mean(draws: Floats) -> Floats:
+    """Of each column of (k, n), once the outermost 1% on each side are moved in to the others.
+
+    An output that grows exponentially in an uncertain parameter may have no mean, and then the
+    largest draw alone would set it.
+    """
+    ordered, outer = np.sort(draws.T, axis=1), len(draws) // 100
+    return np.asarray(ordered.clip(ordered[:, [outer]], ordered[:, [-1 - outer]]).mean(axis=1))
+
+
 def band(values: Floats, weights: Floats) -> Band:
     """The mean and the central 90% of each column of (k, p), under weights that sum to 1."""
     held = weights > 0

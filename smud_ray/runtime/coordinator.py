@@ -16,7 +16,16 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
-from smud_ray.inference.contract import Aim, Band, Gains, Method, Paths, Traits, Update
+from smud_ray.inference.contract import (
+    Aim,
+    Band,
+    Gains,
+    Method,
+    Paths,
+    Traits,
+    Trajectories,
+    Update,
+)
 from smud_ray.inference.methods import build_method
 from smud_ray.runtime.checkpoint import Accounts, Checkpoint, restore, save
 from smud_ray.runtime.handover import Handover
@@ -115,6 +124,11 @@ class Coordinator:
     ) -> Band:
         return self._look_ahead(self.plan.method.forecast, packet, timeline, held)
 
+    def trajectories(
+        self, packet: Packet, timeline: Timeline, count: int, held: Mapping[int, float] | None
+    ) -> Trajectories:
+        return self._look_ahead(self.plan.method.trajectories, packet, timeline, count, held)
+
     def advise(self, packet: Packet, timeline: Timeline, aim: Aim) -> Gains:
         return self._look_ahead(self.plan.method.advise, packet, timeline, aim)
 
@@ -128,12 +142,12 @@ class Coordinator:
         return np.where(runs.ok[:, None], runs.outputs, np.nan)
 
     def _look_ahead(
-        self, question: Callable[..., T], packet: Packet, timeline: Timeline, detail: Any
+        self, question: Callable[..., T], packet: Packet, timeline: Timeline, *details: Any
     ) -> T:
         self.engine.timeline = timeline
         rng = self._open(packet, Purpose.FORECAST)
         with limit_threads(1), self.engine.explaining():
-            answer = question(self.now.state, packet, self.engine, rng, detail)
+            answer = question(self.now.state, packet, self.engine, rng, *details)
         self.engine.require_successes()
         return answer
 

@@ -256,4 +256,4 @@ def test_that_a_predictive_band_of_known_outputs_is_that_of_the_family(kind):
     found = predictive_band(*arguments, 2, np.random.default_rng(0))
     exact = LAWS[kind][1](f[2:], 0.3).ppf([[0.05], [0.95]])
     assert np.array([found.low, found.high]) == pytest.approx(exact, rel=1e-3)
-    assert found.mean == pytest.approx(f[2:])
+    assert found.mean == pytest.approx(LAWS[kind][1](f[2:], 0.3).mean(), rel=2e-3)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Update
+from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Trajectories, Update
 from smud_ray.inference.pooled.changes.select import with_changes
 from smud_ray.inference.pooled.changes.stuck import without_stuck
 from smud_ray.inference.pooled.context import Context, Discrepancy
@@ -77,6 +77,18 @@ class Pooled:
     ) -> Band:
         context = self._context(engine, rng, Budget(engine))
         return self._predict(state, packet, context, held or {}).band(rng)
+
+    def trajectories(
+        self,
+        state: PooledState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        count: int,
+        held: Mapping[int, float] | None = None,
+    ) -> Trajectories:
+        context = self._context(engine, rng, Budget(engine))
+        return self._predict(state, packet, context, held or {}).trajectories(count, rng)
 
     def advise(
         self,

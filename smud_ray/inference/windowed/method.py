@@ -7,7 +7,7 @@ import numpy as np
 
 from smud_ray.errors import InputError
 from smud_ray.inference.advice import variance_removed
-from smud_ray.inference.contract import Aim, Band, Engine, Gains, Update
+from smud_ray.inference.contract import Aim, Band, Engine, Gains, Trajectories, Update
 from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.inference.windowed.outcome import Outcome, WindowedState
@@ -75,16 +75,18 @@ class Windowed:
         rng: np.random.Generator,
         held: Mapping[int, float] | None = None,
     ) -> Band:
-        members = self._current(state, engine, rng)
-        if held:
-            if engine.stored is not None:
-                raise InputError(
-                    "`windowed` uses stored runs only as they are, so it cannot set a parameter. "
-                    "Run the study with `pooled`, which interpolates between them."
-                )
-            members = replace(members, values=members.values.copy())
-            members.values[:, list(held)] = list(held.values())
-        return Trial.run(members, packet, engine).forecast(rng)
+        return self._ahead(state, packet, engine, rng, held).forecast(rng)
+
+    def trajectories(
+        self,
+        state: WindowedState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        count: int,
+        held: Mapping[int, float] | None = None,
+    ) -> Trajectories:
+        return self._ahead(state, packet, engine, rng, held).trajectories(count, rng)
 
     def advise(
         self,
@@ -94,7 +96,7 @@ class Windowed:
         rng: np.random.Generator,
         aim: Aim,
     ) -> Gains:
-        trial = Trial.run(self._current(state, engine, rng), packet, engine)
+        trial = self._ahead(state, packet, engine, rng)
         members, weights = trial.survivors, trial.survivors.weights
         values = self.prior.to_standard(members.values[weights > 0])[:, aim.parameters]
         outputs, weights = trial.runs.outputs[weights > 0], weights[weights > 0]
@@ -108,10 +110,24 @@ class Windowed:
         each = packets if restart else packets * (packets + 1) / 2
         return settings.members * each, (settings.members + added) * each
 
-    def _current(
-        self, state: WindowedState | None, engine: Engine, rng: np.random.Generator
-    ) -> Members:
-        return self._begin(None, engine, rng)[1] if state is None else state.members
+    def _ahead(
+        self,
+        state: WindowedState | None,
+        packet: Packet,
+        engine: Engine,
+        rng: np.random.Generator,
+        held: Mapping[int, float] | None = None,
+    ) -> Trial:
+        members = self._begin(None, engine, rng)[1] if state is None else state.members
+        if held:
+            if engine.stored is not None:
+                raise InputError(
+                    "`windowed` uses stored runs only as they are, so it cannot set a parameter. "
+                    "Run the study with `pooled`, which interpolates between them."
+                )
+            members = replace(members, values=members.values.copy())
+            members.values[:, list(held)] = list(held.values())
+        return Trial.run(members, packet, engine)
 
     def _begin(
         self, state: WindowedState | None, engine: Engine, rng: np.random.Generator

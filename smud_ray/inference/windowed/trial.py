@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Band, Engine, Paths, Runs
+from smud_ray.inference.contract import Band, Engine, Paths, Runs, Trajectories
 from smud_ray.inference.dci.diagnostics import Diagnosis, diagnose
 from smud_ray.inference.dci.mud import from_logs
-from smud_ray.inference.summaries import predictive_band
+from smud_ray.inference.summaries import latin_shares, predictive_band, resample
 from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.study.packets import Packet
 
@@ -72,6 +73,12 @@ class Trial:
     def forecast(self, rng: np.random.Generator) -> Band:
         floor, relative = self.packet.readings.floor, self.packet.readings.relative
         return predictive_band(self.runs.outputs, self.survivors.weights, floor, relative, rng)
+
+    def trajectories(self, count: int, rng: np.random.Generator) -> Trajectories:
+        chosen = rng.permutation(resample(self.survivors.weights, count, rng))
+        values = self.runs.outputs[chosen]
+        noise = self.packet.readings.noise(values) * ndtri(latin_shares(*values.shape, rng))
+        return Trajectories(Paths.constant(self.members.values[chosen]), values, values + noise)
 
     @property
     def survivors(self) -> Members:

@@ -7,11 +7,11 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.advice import variance_removed, with_covariance
-from smud_ray.inference.contract import Aim, Band, Gains, Paths, Sample
+from smud_ray.inference.contract import Aim, Band, Gains, Paths, Sample, Trajectories
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise
-from smud_ray.inference.noise.predictive import predictive_band
+from smud_ray.inference.noise.predictive import predictive_band, predictive_readings
 from smud_ray.inference.noise.record import Record
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import NoRuns
@@ -20,7 +20,7 @@ from smud_ray.inference.pooled.runs.design import Role
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.inference.pooled.waves.emulator import Emulator
 from smud_ray.inference.pooled.waves.sample import even
-from smud_ray.inference.summaries import even_normal
+from smud_ray.inference.summaries import even_normal, resample
 from smud_ray.study.priors import Prior
 
 # Draws for a band: as many as keep their outputs to so many numbers, within these limits.
@@ -43,6 +43,7 @@ class Prediction:
         outputs: (k, n) for all of those.
         steady: (n,) where a walk goes on, the mean outputs if it did not.
         population: More draws of the values, where only few of them could be given outputs.
+        paths: The parameters over the packet, unless they keep their `values`.
     """
 
     values: Floats
@@ -52,6 +53,7 @@ class Prediction:
     noise: Noise
     steady: Floats | None = None
     population: Floats | None = None
+    paths: Paths | None = None
 
     @property
     def ahead(self) -> Floats:
@@ -68,6 +70,16 @@ class Prediction:
         # Random steps in a growth rate would inflate a true mean.
         mean = found.mean + (self.steady - self.outputs.mean(axis=0))[self.seen :]
         return replace(found, mean=np.clip(mean, found.low, found.high))
+
+    def trajectories(self, count: int, rng: np.random.Generator) -> Trajectories:
+        """Each draw serves about equally often, and each time with other noise."""
+        chosen = rng.permutation(resample(np.ones(len(self.outputs)), count, rng))
+        paths, outputs = self.paths or Paths.constant(self.values), self.outputs[chosen]
+        return Trajectories(
+            Paths(paths.values[chosen], paths.knots),
+            outputs[:, self.seen :],
+            predictive_readings(self.record, self.noise, outputs, self.seen, rng),
+        )
 
     def gains(self, aim: Aim, prior: Prior) -> Gains:
         """How much the coming readings would narrow the parameters.
@@ -109,7 +121,7 @@ def from_prior(fit: Fit, context: Context) -> Prediction:
 
 def from_posterior(fit: Fit, draws: Sample, context: Context) -> tuple[Fit, Prediction]:
     """For a fit that has just been advanced. It comes back with the peak's outputs up to date."""
-    points = _extended(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
+    points = posterior_points(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
     fitted, found = _emulated(fit, points, context)
     # An emulator that was not good enough to be sampled does not forecast either.
     on_model = fit.verification and fit.verification.on_model
@@ -122,7 +134,7 @@ def from_posterior(fit: Fit, draws: Sample, context: Context) -> tuple[Fit, Pred
 
 def checked(fit: Fit, draws: Sample, context: Context, held: Mapping[int, float]) -> Prediction:
     """The same, but from runs of the model where the emulator does not hold that far ahead."""
-    points = _extended(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
+    points = posterior_points(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
     found, real = _emulated(fit, points, context)[1], _run(fit, points[:_CHECKS], context, held)
     misses = np.nan_to_num((real - found.outputs[:_CHECKS]) ** 2, nan=np.inf).mean(axis=0)
     sigma = np.nan_to_num(found.noise.sigma(found.record, found.outputs.mean(axis=0)))
@@ -132,7 +144,7 @@ def checked(fit: Fit, draws: Sample, context: Context, held: Mapping[int, float]
         found = _from_runs(found, np.vstack([real, _run(fit, more, context, held)]))
     if len(found.values) >= len(draws.values):
         return found
-    points = _extended(fit, draws, len(draws.values) // 2 * 2, context)
+    points = posterior_points(fit, draws, len(draws.values) // 2 * 2, context)
     return replace(found, population=_values(fit, points, context))
 
 
@@ -195,7 +207,7 @@ def _count(readings: int) -> int:
     return int(np.clip(_NUMBERS / readings, _FEWEST, _MOST)) // 2 * 2
 
 
-def _extended(fit: Fit, draws: Sample, count: int, context: Context) -> Floats:
+def posterior_points(fit: Fit, draws: Sample, count: int, context: Context) -> Floats:
     """So many equally likely points, with the unknowns that the last packet has added."""
     points, latent, rng = even(draws, count, context.rng), context.latent(fit), context.rng
     if len(fit.peak) == points.shape[1]:
