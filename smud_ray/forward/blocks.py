@@ -4,24 +4,12 @@ The states of an unbatched model are an array of pickles. So a model that change
 place harms no other member, and only processes that run the model need its classes.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from smud_ray.arrays import Ints
-
-
-def over_arrays(change: Callable[..., Any], *blocks: Any) -> Any:
-    """Apply `change` to the matching arrays of blocks that have one structure."""
-    first = blocks[0]
-    if first is None:
-        return None
-    if isinstance(first, Mapping):
-        return {key: over_arrays(change, *(block[key] for block in blocks)) for key in first}
-    if isinstance(first, tuple):
-        return tuple(over_arrays(change, *parts) for parts in zip(*blocks, strict=True))
-    return change(*blocks)
+from smud_ray.arrays import Ints, over_arrays
 
 
 def take(block: Any, rows: Ints) -> Any:

@@ -76,6 +76,7 @@ class CommandModel:
     readout: Readout
     timeout: float | None
     failed: Path | None
+    stochastic: bool = False
     keeps_failed: bool = True
     witness: Callable[[Reading], None] | None = None
 
@@ -106,6 +107,7 @@ class CommandModel:
             readout=Readout(outputs, settings.output_clock == "run", clock, channels),
             timeout=settings.timeout,
             failed=failed and failed.absolute(),
+            stochastic=settings.stochastic,
         )
         model._program()
         return model
@@ -136,6 +138,7 @@ class CommandModel:
             "dir": ".",
             "restart": t0 and ".",
         }
+        given |= {"seed": 2**31 - 1} if self.stochastic else {}
         given |= {} if forcing is None else {"forcing": _plain(forcing.as_dict())}
         runs = [
             given | {"params": params, "schedule": [{"t0": t0, "params": params}]}
@@ -166,8 +169,10 @@ class CommandModel:
         t0: float,
         times: Floats,
         forcing: Forcing | None = None,
+        seed: int = 1,
     ) -> tuple[Mapping[str, Floats], Restart | None]:
         given = {"params": _plain(params), "t0": float(t0), "times": times.tolist()}
+        given |= {"seed": seed} if self.stochastic else {}
         if isinstance(state, list):
             given["schedule"] = [each | {"params": _plain(each["params"])} for each in state]
             state = None

@@ -14,11 +14,12 @@ from smud_ray.forward import blocks
 from smud_ray.forward.attendant import Attendant, Record, Running
 from smud_ray.forward.job import Outcome, Runner
 from smud_ray.forward.model import Failure
+from smud_ray.forward.numeric_state import read_numbers, write_numbers
 from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
 from smud_ray.forward.status import Meter, Status
-from smud_ray.inference.contract import Paths, Runs, States
+from smud_ray.inference.contract import Paths, Runs, StateNumbers, States
 from smud_ray.study.packets import Packet
 from smud_ray.study.timeline import Timeline
 
@@ -191,6 +192,13 @@ class LocalEngine:
         """One block with the states of the members that have one."""
         alive = states[states.block >= 0]
         return blocks.gather(self._open(alive.blocks), alive.block, alive.row)
+
+    def numbers(self, states: States) -> StateNumbers:
+        return read_numbers(self.runner, self.fetch(states), len(states))
+
+    def with_numbers(self, states: States, values: Floats) -> States:
+        block = write_numbers(self.runner, self.fetch(states), values)
+        return States.of(block, states.block >= 0)
 
     def _slots(self) -> int:
         """How many runs are made at once."""

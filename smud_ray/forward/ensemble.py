@@ -130,6 +130,7 @@ class StoredEnsemble:
         t0: float,
         times: Floats,
         forcing: Forcing | None = None,
+        seed: int = 1,
     ) -> tuple[Mapping[str, Floats], None]:
         runs = self._runs_at.get(tuple(np.hstack(list(params.values())).tolist()))
         if runs is None:

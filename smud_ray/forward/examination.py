@@ -114,7 +114,8 @@ class Examination:
             if again is None or _exceeds_rounding(first, early, again, noise[: len(first)]):
                 return _warned(found, "not_repeatable", _unrepeatable(runner, first, early, again))
             found = replace(found, jitter=float(np.abs(again - early).max()))
-        if not second:
+        # A model that draws random numbers draws others when its run is split.
+        if not second or runner.process.stochastic:
             return found
         if not runner.restart:
             if unsplit is None:

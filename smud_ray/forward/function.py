@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager, redirect_stdout
 from dataclasses import dataclass, field, replace
 from functools import partial
-from inspect import signature
+from inspect import Signature, signature
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
+
+import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, suggest
@@ -41,21 +43,28 @@ class FunctionModel:
     folder: Path
     timeout: float | None = None
     restart: bool = True
+    stochastic: bool = False
     takes_schedule: bool = False
     expendable: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
     def of(cls, settings: ModelSettings, folder: Path, forced: bool = False) -> Self:
-        model = cls(settings.python or "", folder, settings.timeout, settings.restart)
+        model = cls(
+            settings.python or "", folder, settings.timeout, settings.restart, settings.stochastic
+        )
         with model.ready():
             try:
                 arguments = signature(model.function())
                 if not settings.restart and "schedule" in arguments.parameters:
                     model = replace(model, takes_schedule=True)
-                arguments.bind(
-                    *range(4 + forced), **({"schedule": []} if model.takes_schedule else {})
-                )
+                if settings.stochastic and not _takes(arguments, "rng"):
+                    raise InputError(
+                        f"{model.label} has no argument `rng`, which it gets with `stochastic = "
+                        "true`. Add it as the last one, and draw every random number from it."
+                    )
+                named = ["schedule"] * model.takes_schedule + ["rng"] * settings.stochastic
+                arguments.bind(*range(4 + forced), **dict.fromkeys(named))
             except TypeError:
                 cure = (
                     "five arguments, which it needs with [forcing]. Define it as "
@@ -108,10 +117,13 @@ class FunctionModel:
         t0: float,
         times: Floats,
         forcing: Forcing | None = None,
+        seed: int = 1,
     ) -> tuple[Mapping[str, Any], Any]:
         function = self.function()
         if self.takes_schedule:
             function = partial(function, schedule=state)
+        if self.stochastic:
+            function = partial(function, rng=np.random.default_rng(seed))
         state = state if self.restart else None
         given = (params, state, t0, times, *([] if forcing is None else [forcing.as_dict()]))
         try:
@@ -125,6 +137,12 @@ class FunctionModel:
             refuse_full_disk(error)
             reason = f"it raised {type(error).__name__}: {error}"[:500]
             raise MemberError(reason, _own_lines(error)) from None
+
+
+def _takes(arguments: Signature, name: str) -> bool:
+    return any(
+        key == name or each.kind is each.VAR_KEYWORD for key, each in arguments.parameters.items()
+    )
 
 
 class _Imports:

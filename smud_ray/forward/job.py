@@ -14,8 +14,10 @@ from smud_ray.forward.attendant import Attendant
 from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.model import Failure, MemberError, Model, Schedule
 from smud_ray.forward.outputs import Observer, check_batched_state, check_pair, insanity, sane
+from smud_ray.forward.replica import forcing_of, seed_of
 from smud_ray.forward.route import Call, Route
 from smud_ray.forward.states import dumps, loads
+from smud_ray.study.process_noise import ProcessNoise
 
 
 @dataclass
@@ -52,16 +54,15 @@ class Runner:
     constants: dict[str, float] = field(default_factory=dict)
     restart: bool = True
     follows: bool = True
+    process: ProcessNoise = field(default_factory=ProcessNoise)
 
     def run(self, route: Route, values: Floats, states: Any, attendant: Attendant) -> Outcome:
         """Run members with the paths `values` from the block `states` (None at time 0)."""
         began, attendant.longest = time.perf_counter(), 0.0
         outcome = Outcome(np.zeros((len(values), len(route.step))))
-        everyone, size = np.arange(len(values)), self.batch_size or 1
         kept = []
         with self.ready():
-            for first in range(0, len(values), size):
-                members = everyone[first : first + size]
+            for members in self._batches(values):
                 kept += self._isolate(route, values, states, members, outcome, attendant)
         outcome.outputs[list(outcome.failures)] = 0.0
         outcome.states = [blocks.join([part[i] for part in kept]) for i in range(len(route.keep))]
@@ -91,8 +92,20 @@ class Runner:
     def failure(self, route: Route, path: Floats, error: MemberError) -> Failure:
         """The record of a member with the path (pieces, p) whose run ended in `error`."""
         piece = route.piece.take(np.searchsorted(route.times, error.t0, side="right"), mode="clip")
-        values = dict(zip(self.names, path[piece].tolist(), strict=True))
+        values = dict(zip(self.names, path[piece].tolist(), strict=False))
         return Failure(values, max(error.t0, route.t0), error.reason, error.detail)
+
+    def _batches(self, values: Floats) -> list[Ints]:
+        """Members share a call only if they have the same forcing, and draw no random numbers."""
+        size, replicas = (
+            1 if self.process.stochastic else self.batch_size or 1,
+            values[:, 0, len(self.names) :],
+        )
+        cuts = np.flatnonzero((replicas[1:] != replicas[:-1]).any(axis=1)) + 1
+        groups = np.split(np.arange(len(values)), cuts)
+        return [
+            group[first : first + size] for group in groups for first in range(0, len(group), size)
+        ]
 
     def _isolate(
         self,
@@ -178,10 +191,13 @@ class Runner:
         if not self.restart:
             state = self.schedule([(t0, values[:, each]) for t0, each in call.stretches])
         params, times = self.params(values[:, piece]), call.times
-        attendant.begin(values[:, piece], call.t0)
+        attendant.begin(values[:, piece, : len(self.names)], call.t0)
+        replica = values[0, piece, len(self.names) :]
+        forcing = forcing_of(replica, call.forcing, self.process)
+        seed = {"seed": seed_of(replica, call.t0)} if self.process.stochastic else {}
         try:
             named, state = check_pair(
-                self.model(params, state, call.t0, times.copy(), call.forcing)
+                self.model(params, state, call.t0, times.copy(), forcing, **seed)
             )
         finally:
             attendant.end()

@@ -24,10 +24,12 @@ class Model(Protocol):
         t0: float,
         times: Floats,
         forcing: Forcing | None = None,
+        seed: int = 1,
     ) -> tuple[Mapping[str, Any], Any]:
         """Outputs at `times`, and the state at the last.
 
-        With `restart = false`, `t0` is 0, and `state` is the member's `Schedule`.
+        With `restart = false`, `t0` is 0, and `state` is the member's `Schedule`. `seed` is for
+        a model that draws random numbers.
 
         Raises:
             MemberError: This member failed, and the run goes on.

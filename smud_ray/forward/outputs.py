@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from smud_ray.arrays import Bools, Floats
+from smud_ray.arrays import Bools, Floats, over_arrays
 from smud_ray.errors import suggest
-from smud_ray.forward.blocks import over_arrays
 from smud_ray.forward.model import Doubtful, MemberError, ShapeError
 from smud_ray.study.packets import Channel
 

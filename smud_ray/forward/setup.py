@@ -26,6 +26,7 @@ from smud_ray.study.choices import positions
 from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.priors import Parameter, Prior
+from smud_ray.study.process_noise import ProcessNoise
 from smud_ray.study.study import Study
 from smud_ray.study.timeline import Forcing, Timeline
 
@@ -72,6 +73,7 @@ class Setup:
             model = self.ensemble.bind(self.prior, channels, self.study._observations)
         else:
             model = CommandModel.of(self.study, channels, self.failed)
+        errors = self.study._forcing.error if self.study._forcing else None
         return Runner(
             model,
             self.prior.names,
@@ -82,6 +84,9 @@ class Setup:
             self.study._constants,
             self.settings.restart,
             getattr(model, "takes_schedule", None) is not False,
+            ProcessNoise(
+                self.settings.state_noise, tuple((errors or {}).items()), self.settings.stochastic
+            ),
         )
 
     def noise_kinds(self, channels: tuple[Channel, ...]) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from smud_ray.errors import InputError, RunError
 from smud_ray.forward.folders import discard
 from smud_ray.forward.job import Runner
 from smud_ray.forward.model import CrashError, Failure, MemberError, Sensors, ShapeError
+from smud_ray.forward.numeric_state import read_numbers
 from smud_ray.forward.outputs import HUGE, check_pair, insanity
 from smud_ray.study.priors import Prior
 from smud_ray.study.timeline import Forcing
@@ -129,7 +130,11 @@ def _call(
                 # A station may be dry, and the data may be huge. Only this is surely wrong.
                 if strict and not np.isfinite(observed).any():
                     raise insanity(observed.ravel(), times, runner.observer.columns, HUGE, outputs)
-            runner.freeze(state if runner.restart else None, len(values))
+            block = runner.freeze(state if runner.restart else None, len(values))
+            if runner.process:
+                parts = read_numbers(runner, block, len(values)).parts
+                if runner.process.state:
+                    runner.process.state.sizes(parts)
         except MemberError as error:
             error.t0 = t0
             raise

@@ -1,18 +1,21 @@
 """The contract between a method and the rest: what it may ask for, and what it reports."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.study.packets import Packet
+from smud_ray.study.process_noise import ProcessNoise
 
 T = TypeVar("T")
 State = TypeVar("State")
 
 INTERVAL = (0.05, 0.95)
+# With process noise, a member is so many runs.
+REPLICAS = 16
 _COLUMNS_SHOWN = 4
 
 ChangeKind = Literal["shift", "ramp", "sensor"]
@@ -62,7 +65,7 @@ class Traits:
         stored: It is a stored ensemble.
         columns, outputs: What the user's file calls each channel, and the output that it is of.
         changes: Those that the study declares.
-        filtered: The engine already allows for process noise.
+        process: The study's process noise. `filtered` says that the engine already allows for it.
     """
 
     noise: tuple[str, ...] = ()
@@ -72,6 +75,7 @@ class Traits:
     columns: tuple[str, ...] = ()
     outputs: tuple[int, ...] = ()
     changes: tuple[KnownChange, ...] = ()
+    process: ProcessNoise = field(default_factory=ProcessNoise)
     filtered: bool = False
 
     def label(self, output: int) -> str:
@@ -113,6 +117,11 @@ class States:
     blocks: tuple[Any, ...]
     block: Ints
     row: Ints
+
+    @classmethod
+    def of(cls, block: Any, ok: Bools) -> Self:
+        """From a block that is held here, with a row for each member that is `ok`."""
+        return cls((block,), np.where(ok, 0, -1), np.maximum(ok.cumsum() - 1, 0))
 
     def __len__(self) -> int:
         return len(self.block)
@@ -194,6 +203,26 @@ class Engine(Protocol):
 
         `task` is a pure function at the top of a module, and `outputs` has two dimensions.
         """
+
+
+@dataclass(frozen=True)
+class StateNumbers:
+    """The states of k members as numbers (k, s), with the key and the shape of each part."""
+
+    values: Floats
+    parts: tuple[tuple[str, tuple[int, ...]], ...]
+
+
+@runtime_checkable
+class StateEngine(Engine, Protocol):
+    """One whose states can be read and changed. They are those of members that have not failed."""
+
+    def fetch(self, states: States) -> Any:
+        """One block: None, an array with the members first, or a dict or tuple of blocks."""
+
+    def numbers(self, states: States) -> StateNumbers: ...
+
+    def with_numbers(self, states: States, values: Floats) -> States: ...
 
 
 @dataclass(frozen=True)
@@ -324,6 +353,7 @@ class Update:
         sigma: The estimated noise of each output (NaN where it was given), if any is estimated.
         noise: What was learned of the noise, ready for JSON: one entry for each output, in the
             order of `output_names`, or none at all.
+        process_noise: The factor that was learned on each stated size of process noise.
         hindsight: It replaces what earlier windows said of the same parameters and windows.
         fitted: The model's outputs at the peak, for the readings of each of the latest windows up
             to this one. They too replace what earlier windows said.
@@ -349,6 +379,7 @@ class Update:
     fitted: tuple[Floats, ...] = ()
     verification: Verification | None = None
     detectable: Detectable | None = None
+    process_noise: tuple[tuple[str, float], ...] = ()
 
 
 class Method(Protocol[State]):

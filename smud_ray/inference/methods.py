@@ -23,6 +23,10 @@ def _pooled(prior: Prior, settings: PooledSettings, traits: Traits) -> Method[An
     from smud_ray.inference.pooled.method import Pooled
     from smud_ray.inference.stored import Stored
 
+    if traits.process:
+        from smud_ray.inference.filtering.method import Filtering
+
+        return Filtering.around(Pooled(prior, settings, traits), traits.process)
     if not traits.stored:
         return Pooled(prior, settings, traits)
     # Interpolated members cost no model work.

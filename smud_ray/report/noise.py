@@ -21,6 +21,9 @@ def learned(windows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
 
 def sentences(windows: list[dict[str, Any]]) -> Iterator[str]:
     noise = learned(windows)
+    if factors := windows[-1].get("process_noise") if windows else None:
+        sizes = [f"{factor:.2g} times the stated `{name}`" for name, factor in factors.items()]
+        yield f"The process noise is learned to be {listed(sizes)}."
     if len(noise) > _SPELT_OUT:
         yield from _overview(noise)
     elif noise:

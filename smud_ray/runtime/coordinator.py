@@ -72,6 +72,7 @@ class Plan:
             columns=tuple(str(each.column) for each in channels),
             outputs=tuple(output_names(channels).index(each.output) for each in channels),
             changes=setup.known_changes(channels),
+            process=runner.process,
         )
         method = build_method(setup.prior, setup.study._method, traits)
         return cls(method, runner, setup.settings, seed, stored)
@@ -137,6 +138,8 @@ class Coordinator:
         self.engine.timeline = timeline
         self._open(packet, Purpose.FORECAST)
         self.engine.ceiling = np.inf  # A dry station must not hide the others.
+        if self.plan.runner.process.stochastic:  # Each row is a replica, with a seed of its own.
+            values = np.column_stack([values, np.arange(len(values))])
         runs = self.engine.simulate(Paths.constant(values), None, [packet])
         self.engine.require_successes()
         return np.where(runs.ok[:, None], runs.outputs, np.nan)

@@ -41,6 +41,7 @@ def record_of(
         "noise": dict(zip(output_names(channels), update.noise, strict=False)),
         "forecast": _by_output(update.forecast, packet.readings, channels),
         "verification": asdict(update.verification) if update.verification else None,
+        "process_noise": dict(update.process_noise),
         "detectable": _detectable(update.detectable, names),
         "warnings": [asdict(notice) for notice in update.notices],
         "changes": [asdict(c) | {"parameters": list(c.parameters)} for c in update.changes],

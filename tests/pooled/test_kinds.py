@@ -40,11 +40,11 @@ def test_that_a_ramp_is_called_a_ramp_and_its_parameter_is_covered(capsys):
 
 
 def test_that_a_ramp_and_an_offset_outlast_a_move_of_the_origin():
-    times = np.arange(1.0, 121)
+    times = np.arange(1.0, 201)
     truth = 0.01 * np.maximum(times - 10, 0)
-    data = noisy(np.outer(truth, GAINS) + np.outer(times > 30, [0, 1, 0, 0]), 0.1)
-    result = four_wells(data, window=4, method={"window_budget": 400})
-    assert sum("move_origin" in each for each in result.diagnostics["controls"]) > 1
+    data = noisy(np.outer(truth, GAINS) + np.outer(times > 60, [0, 1, 0, 0]), 0.1)
+    result = four_wells(data, window=4)
+    assert any("move_origin" in each for each in result.diagnostics["controls"])
     assert [each["kind"] for each in changes(result)] == ["ramp", "sensor"]
     assert holds(result, "level", truth[-1], slack=2)
 

@@ -26,7 +26,7 @@ from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.loop import converge
 from smud_ray.inference.pooled.waves.verify import verified
-from smud_ray.study.packets import Packet
+from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
 
 # A forecast before any data runs so many draws of the prior, or more of a batched model.
@@ -49,7 +49,7 @@ class Pooled:
         windows = 1 + (len(state.fit.segment) if state else 0)
         replay = (len(self.prior) + 1) * (windows if self.traits.restart else packet.index)
         budget = Budget.of(self.settings, engine, replay, batched=self.traits.batched)
-        context = self._context(engine, rng, budget)
+        context = self.context(engine, rng, budget)
         # 1. Advance the kept runs, and forecast the packet before its data are seen.
         if state is None:
             fit = begin(packet, context)
@@ -75,7 +75,7 @@ class Pooled:
         rng: np.random.Generator,
         held: Mapping[int, float] | None = None,
     ) -> Band:
-        context = self._context(engine, rng, Budget(engine))
+        context = self.context(engine, rng)
         return self._predict(state, packet, context, held or {}).band(rng)
 
     def trajectories(
@@ -87,7 +87,7 @@ class Pooled:
         count: int,
         held: Mapping[int, float] | None = None,
     ) -> Trajectories:
-        context = self._context(engine, rng, Budget(engine))
+        context = self.context(engine, rng)
         return self._predict(state, packet, context, held or {}).trajectories(count, rng)
 
     def advise(
@@ -98,7 +98,7 @@ class Pooled:
         rng: np.random.Generator,
         aim: Aim,
     ) -> Gains:
-        context = self._context(engine, rng, Budget(engine))
+        context = self.context(engine, rng)
         return self._predict(state, packet, context, {}).gains(aim, self.prior)
 
     def cost(self, packets: int, *, restart: bool, curved: bool) -> tuple[float, float]:
@@ -111,6 +111,26 @@ class Pooled:
         )
         return min(low, high), high
 
+    def replayed(
+        self, state: PooledState, readings: Readings, engine: Engine, rng: np.random.Generator
+    ) -> PooledState:
+        """With its runs made again, by an engine that has changed, for readings with other σ."""
+        segment = replace(state.fit.segment, readings=readings)
+        fit = replace(state.fit, segment=segment, verification=None)
+        runs = self.context(engine, rng).replay(fit, np.vstack([fit.design.points, fit.peak]))
+        design = replace(runs[:-1], role=fit.design.role)
+        fitted = runs.outputs[-1] if runs.ok[-1] else fit.fitted
+        noise = fit.noise.as_stated(segment.record)
+        return replace(state, fit=replace(fit, design=design, fitted=fitted, noise=noise))
+
+    def context(
+        self, engine: Engine, rng: np.random.Generator, budget: Budget | None = None
+    ) -> Context:
+        budget = budget or Budget(engine)
+        return Context(
+            self.prior, self.settings, self.traits, engine, rng, budget, self.discrepancy
+        )
+
     def _predict(
         self, state: PooledState | None, packet: Packet, context: Context, held: Mapping[int, float]
     ) -> Prediction:
@@ -121,8 +141,3 @@ class Pooled:
         fit = advance(state.fit, packet, context, steps_over(packet, state.fit), held)
         assert fit is not None  # No budget binds a forecast.
         return checked(fit, state.draws, context, held)
-
-    def _context(self, engine: Engine, rng: np.random.Generator, budget: Budget) -> Context:
-        return Context(
-            self.prior, self.settings, self.traits, engine, rng, budget, self.discrepancy
-        )

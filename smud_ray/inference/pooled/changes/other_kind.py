@@ -33,7 +33,9 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     # The step that suits a ramp best lies a third of the way along it.
     without = replace(changed.fit, terms=changed.fit.terms.without_latest())
     dates = candidate_dates(without, latest.date - (now - latest.date))
-    dates = dates[dates > max((each.date for each in earlier), default=0.0)]
+    # It must explain the same flag, so it lies before that.
+    flagged = changed.fit.segment.ends[latest.report.window - changed.fit.segment.window - 1]
+    dates = dates[(dates > max((each.date for each in earlier), default=0.0)) & (dates < flagged)]
     if not len(dates):
         return None
     views, causes = views_of(changed, before, context), list[tuple[float, Kind]]()

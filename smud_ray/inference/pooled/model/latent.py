@@ -187,6 +187,10 @@ class Latent:
         """The model's outputs (k, n) for the segment's last n readings, with the terms' offsets."""
         if len((carried := self.terms.carried).offset):
             outputs = outputs + carried.coefficients(points) @ carried.response[:, -len(readings) :]
+        return self.with_offsets(points, outputs, readings)
+
+    def with_offsets(self, points: Floats, outputs: Floats, readings: Readings) -> Floats:
+        """With those of the sensors alone."""
         dates = dict(zip((block.start for block in self.jumps), self._dates(points), strict=True))
         for sensor, own in self.sensors:
             since = dates.get(own, self.starts[own : own + 1])[:, None]

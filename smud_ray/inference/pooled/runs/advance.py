@@ -110,14 +110,8 @@ def advance(
         steps: How many a gradual parameter takes.
         held: Values that parameters have from now on, by position.
     """
-    segment, walk = (
-        fit.segment.plus(packet),
-        with_steps(fit.terms.walk, context.prior, packet, steps),
-    )
-    terms = with_packet(
-        replace(fit.terms, walk=walk), packet, segment, context.traits, _GRID * steps
-    )
-    fit = _with_new_unknowns(fit, terms, packet.t0, context)
+    fit = lengthened(fit, packet, context, steps)
+    segment = fit.segment
     origin, carried, design = fit.segment.origin, fit.terms.carried, fit.design
     probes = origin.probes if origin and len(carried.offset) else design.states[:0]
     left = (context.budget.limit - context.engine.spent) / context.cost(segment[-1:]) + 1e-9
@@ -150,6 +144,18 @@ def advance(
         fitted=np.append(fit.fitted, outputs[_nearest(design, fit)]),
         walk=next_window(fit.walk),
     )
+
+
+def lengthened(fit: Fit, packet: Packet, context: Context, steps: int) -> Fit:
+    """With the packet in its segment and its terms. The runs have not yet been over it."""
+    segment, walk = (
+        fit.segment.plus(packet),
+        with_steps(fit.terms.walk, context.prior, packet, steps),
+    )
+    terms = with_packet(
+        replace(fit.terms, walk=walk), packet, segment, context.traits, _GRID * steps
+    )
+    return replace(_with_new_unknowns(fit, terms, packet.t0, context), segment=segment)
 
 
 def holding(paths: Paths, held: Mapping[int, float] | None) -> Paths:
