@@ -1,4 +1,4 @@
-"""A real river, in quarters and then day by day: `python -m benchmarks.river --data DIR [SET-UP]`."""
+"""A real river, by quarters and then by days: `python -m benchmarks.river --data DIR [SET-UP]`."""
 
 import argparse
 import logging

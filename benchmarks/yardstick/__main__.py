@@ -8,12 +8,17 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.measure import spread
+from benchmarks.yardstick import kinds
+from benchmarks.yardstick.kicked import KICKED, KickedProblem
 from benchmarks.yardstick.families import ASIDE, DEVELOPMENT, FAMILIES
 from benchmarks.yardstick.problems import Problem
 
 GROUPS = {"development": DEVELOPMENT, "aside": ASIDE, "all": FAMILIES}
-PARTS = ("steady", "shift", "packets")
-_SHARES = ("silent", "wrong", "doubted", "alarmed", "found", "named", "covered")
+KINDS = {each.__name__: each for each in (kinds.ramp, kinds.sensor, kinds.louder, kinds.detectable)}
+# Whether there is a shift, and whether the study declares the process noise.
+KICKS = {"kicked": (False, True), "kicked-shift": (True, True), "undeclared": (False, False)}
+PARTS = ("steady", "shift", "packets", *KINDS, *KICKS)
+_SHARES = ("silent", "wrong", "doubted", "alarmed", "told", "found", "named", "covered", "inside")
 
 
 def totals(rows: pd.DataFrame) -> str:
@@ -24,10 +29,10 @@ def totals(rows: pd.DataFrame) -> str:
             f"{(rows['ratio'] > 1.5).sum()} over 1.5; "
             f"{rows['alarms'].sum()} false alarms in {rows['tested'].sum()} windows"
         )
-    rows = rows if "found" in rows else rows.assign(alarmed=rows["changes"] > 0)
+    rows = rows.assign(alarmed=rows["changes"] > 0) if "mass" in rows else rows
     parts = [f"{key} {100 * rows[key].mean():.1f}%" for key in _SHARES if key in rows]
-    parts += [f"mass {rows['mass'].mean():.3f}"] if "mass" in rows else []
-    parts += [f"{key} {rows[key].median():.3g}" for key in ("runs", "rounds", "time")]
+    parts += [f"{key} {rows[key].mean():.3f}" for key in ("mass", "error") if key in rows]
+    parts += [f"{key} {rows[key].median():.4g}" for key in ("runs", "rounds", "time") if key in rows]
     return f"{len(rows)} problems: {', '.join(parts)}"
 
 
@@ -47,7 +52,11 @@ def main() -> None:
     for part in given.parts or PARTS:
         problems = [Problem(n, s, part == "shift") for n in GROUPS[given.families] for s in seeds]
         score = Problem.packets if part == "packets" else partial(Problem.score, **method)
-        rows = pd.DataFrame([score(each, given.cache) for each in problems])
+        if part in KICKS:
+            rows = pd.DataFrame([KickedProblem(n, s, *KICKS[part]).score() for n in KICKED for s in seeds])
+            print(f"{part}, {totals(rows)}")
+        else:
+            rows = pd.DataFrame([KINDS.get(part, score)(each, given.cache) for each in problems])
         if given.rows:
             given.rows.mkdir(parents=True, exist_ok=True)
             rows.to_csv(given.rows / f"{part}.csv", index=False)

@@ -137,7 +137,7 @@ class KickedProblem:
     shift: bool = False
     declared: bool = True
 
-    def score(self, cache: Any = None) -> dict[str, Any]:
+    def score(self) -> dict[str, Any]:
         kicked = KICKED[self.name]
         rng = np.random.default_rng([zlib.crc32(self.name.encode()), self.seed, self.shift])
         shares, data = self._twin(rng)

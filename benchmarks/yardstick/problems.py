@@ -69,12 +69,15 @@ class Problem:
             early, state = family.advance(family.values(before), None, 0, TIMES[:day])
             late, _ = family.advance(family.values(after), state, day, TIMES[day:])
             curve = np.append(early["y"], late["y"])
-            if self._misfits(before[None], curve)[0] < _CLEAR:
-                continue
-            steady = tempered(lambda x, y=curve: -self._misfits(x, y) / 2, size, rng, 300, 4)
-            if self._misfits(steady, curve).min() > _CLEAR:
+            if self.is_clear(curve, before, rng):
                 data = rng.normal(curve, family.sigma)
                 return {"data": data, "truth": after, "day": day, "moved": moved}
+
+    def is_clear(self, curve: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> bool:
+        if self._misfits(before[None], curve)[0] < _CLEAR:
+            return False
+        steady = tempered(lambda x: -self._misfits(x, curve) / 2, len(before), rng, 300, 4)
+        return bool(self._misfits(steady, curve).min() > _CLEAR)
 
     def estimate(self, data: np.ndarray, window: float, **method: Any) -> dict[str, Any]:
         """The summary, with the windows that `WORKERS` workers would wait under "waited"."""

@@ -123,7 +123,7 @@ class FilterEngine:
         parts = np.zeros((4, count, size))
         raw = np.zeros((count, REPLICAS, size if apart else 0))
         values = paths.values.repeat(count * REPLICAS // len(paths.values), axis=0)
-        own = np.tile(self.sizes.logs, (count, 1)) if logs is None else logs
+        own = np.tile(self.sizes.expected, (count, 1)) if logs is None else logs
         seeds, now = self.seed + apart * (1 + np.arange(count)), self._unpacked(states, alive)
         for part, rows in _single_times(packets) if len(alive) else ():
             running = (alive[:, None] * REPLICAS + np.arange(REPLICAS)).ravel()

@@ -30,9 +30,14 @@ class Sizes:
     errors: Floats
     readings: int = 0
 
+    @property
+    def expected(self) -> Floats:
+        """The logarithms that give each variance its posterior mean, and so allow for the errors."""
+        return self.logs + self.errors**2
+
     def noise(self, kinds: tuple[str, ...], record: Record) -> Noise:
         """That of the readings themselves."""
-        plain, own = Noise.plain(kinds), np.exp(self.logs[len(self.logs) - len(kinds) :])
+        plain, own = Noise.plain(kinds), np.exp(self.expected[len(self.logs) - len(kinds) :])
         estimated = np.bincount(record.readings.output, record.estimated, len(kinds)) > 0
         dispersion = own**2 * (plain.dispersion > 0)
         return replace(plain, scale=np.where(estimated, own, 1.0), dispersion=dispersion)

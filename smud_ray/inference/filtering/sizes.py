@@ -35,7 +35,7 @@ def first_sizes(sources: int, measurements: Measurements) -> Sizes:
         values = measurements.value[own][order]
         guesses = np.abs(np.diff(values)) / 2, np.abs(values) / 10, np.ones(1)
         logs[output] = np.log(next(np.median(g[g > 0]) for g in guesses if (g > 0).any()))
-    return Sizes(np.append(np.zeros(sources), logs), np.full(sources + len(logs), _PRIOR))
+    return Sizes(np.append(np.zeros(sources), logs), np.zeros(sources + len(logs)))
 
 
 def learn_sizes(

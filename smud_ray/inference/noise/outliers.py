@@ -39,7 +39,9 @@ def find_outliers(likelihood: Likelihood, tangent: Tangent, packets: list[slice]
                 scale = _scale(
                     off[own], 1 - left.leverage[own], bar, known=not record.estimated[own].any()
                 )
-                wild[packet] |= own[packet] & (np.abs(off[packet]) > bar * scale)
+                # Under heavy tails, a reading must be as rare as that to be an outlier.
+                far = max(bar, float(-likelihood.noise.pattern(output).tails.quantile(ndtr(-bar))))
+                wild[packet] |= own[packet] & (np.abs(off[packet]) > far * scale)
                 off = np.where(own, off / scale, off)
         if wild.any():
             wild &= _is_alone(likelihood, left.z, left.innovation) & _is_rare(likelihood, bar)

@@ -20,7 +20,8 @@ def without_stuck(fit: Fit, context: Context) -> Fit:
     values, follows = record.readings.value[rows], np.isfinite(gaps)
     # A dry stream or a closed valve reads 0 for long.
     repeats = follows & (values == np.roll(values, 1)) & (values != 0)
-    if not (repeats & (rows >= segment.edges[-2])).any():
+    # With one sensor, a level record may be the system's own, as that of a frozen river is.
+    if not (np.ptp(record.readings.channel) and (repeats & (rows >= segment.edges[-2])).any()):
         return fit
     stuck, faults, series = segment.stuck.copy(), list(segment.faults), np.cumsum(~follows)
     z = context.likelihood(fit).z
