@@ -9,8 +9,8 @@ import pandas as pd
 
 from benchmarks.measure import spread
 from benchmarks.yardstick import kinds
-from benchmarks.yardstick.kicked import KICKED, KickedProblem
 from benchmarks.yardstick.families import ASIDE, DEVELOPMENT, FAMILIES
+from benchmarks.yardstick.kicked import KICKED, KickedProblem
 from benchmarks.yardstick.problems import Problem
 
 GROUPS = {"development": DEVELOPMENT, "aside": ASIDE, "all": FAMILIES}
@@ -32,7 +32,9 @@ def totals(rows: pd.DataFrame) -> str:
     rows = rows.assign(alarmed=rows["changes"] > 0) if "mass" in rows else rows
     parts = [f"{key} {100 * rows[key].mean():.1f}%" for key in _SHARES if key in rows]
     parts += [f"{key} {rows[key].mean():.3f}" for key in ("mass", "error") if key in rows]
-    parts += [f"{key} {rows[key].median():.4g}" for key in ("runs", "rounds", "time") if key in rows]
+    parts += [
+        f"{key} {rows[key].median():.4g}" for key in ("runs", "rounds", "time") if key in rows
+    ]
     return f"{len(rows)} problems: {', '.join(parts)}"
 
 
@@ -53,7 +55,9 @@ def main() -> None:
         problems = [Problem(n, s, part == "shift") for n in GROUPS[given.families] for s in seeds]
         score = Problem.packets if part == "packets" else partial(Problem.score, **method)
         if part in KICKS:
-            rows = pd.DataFrame([KickedProblem(n, s, *KICKS[part]).score() for n in KICKED for s in seeds])
+            rows = pd.DataFrame(
+                [KickedProblem(n, s, *KICKS[part]).score() for n in KICKED for s in seeds]
+            )
             print(f"{part}, {totals(rows)}")
         else:
             rows = pd.DataFrame([KINDS.get(part, score)(each, given.cache) for each in problems])

@@ -53,11 +53,13 @@ def _simulate(
     pet: Array,
 ) -> Array:
     """Each member's flow on each day, in mm. The stores are changed in place."""
-    flow, ages = np.empty((len(values), len(rain))), np.arange(LAGS + 1.0)
-    for i, (x1, x2, x3, x4, melt, threshold) in enumerate(values):
-        early, late = np.minimum(ages / x4, 1) ** 2.5, (2 - np.minimum(ages / x4, 2)) ** 2.5
-        slow = 0.9 * np.diff(early)
-        quick = 0.1 * np.diff(np.where(ages < x4, early / 2, 1 - late / 2))
+    flow, slow, quick = np.empty((len(values), len(rain))), np.empty(LAGS), np.empty(LAGS)
+    for i in range(len(values)):
+        x1, x2, x3, x4, melt, threshold = values[i]
+        for lag in range(LAGS):
+            young, old = lag / x4, (lag + 1) / x4
+            slow[lag] = 0.9 * (_curve(old) - _curve(young))
+            quick[lag] = 0.05 * (_curve(old) - _curve(young) + _curve(2 - young) - _curve(2 - old))
         for day in range(len(rain)):
             snowfall = rain[day] * (air[day] < threshold)
             melted = min(snow[i] + snowfall, melt * max(air[day] - threshold, 0.0))
@@ -86,6 +88,13 @@ def _simulate(
             routing[i] -= outflow
             flow[i, day] = outflow + max(direct + exchange, 0.0)
     return flow
+
+
+@njit  # type: ignore[untyped-decorator]
+def _curve(age: float) -> float:
+    """The S-curve of the shorter unit hydrograph. The longer one adds its mirror image."""
+    age = min(max(age, 0.0), 1.0)
+    return float(age * age * np.sqrt(age))
 
 
 @njit  # type: ignore[untyped-decorator]

@@ -25,6 +25,8 @@ def join(blocks: Sequence[Any]) -> Any:
 
 def gather(blocks: Sequence[Any], block: Ints, row: Ints) -> Any:
     """One fresh block in which member i is `blocks[block[i]]` at `row[i]`."""
+    if len(blocks) == 1 and len(row):
+        return take(blocks[0], row)
     order = np.argsort(block, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(block[order])) + 1)
     parts = [take(blocks[block[group[0]]], row[group]) for group in groups if len(group)]

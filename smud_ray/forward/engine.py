@@ -14,7 +14,7 @@ from smud_ray.forward import blocks
 from smud_ray.forward.attendant import Attendant, Record, Running
 from smud_ray.forward.job import Outcome, Runner
 from smud_ray.forward.model import Failure
-from smud_ray.forward.numeric_state import read_numbers, write_numbers
+from smud_ray.forward.numeric_state import read_numbers
 from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
@@ -195,10 +195,6 @@ class LocalEngine:
 
     def numbers(self, states: States) -> StateNumbers:
         return read_numbers(self.runner, self.fetch(states), len(states))
-
-    def with_numbers(self, states: States, values: Floats) -> States:
-        block = write_numbers(self.runner, self.fetch(states), values)
-        return States.of(block, states.block >= 0)
 
     def _slots(self) -> int:
         """How many runs are made at once."""

@@ -12,7 +12,7 @@ from smud_ray.errors import InputError
 from smud_ray.forward.command import CommandModel, Restart
 from smud_ray.forward.job import Runner
 from smud_ray.forward.states import dumps, loads
-from smud_ray.inference.contract import StateNumbers
+from smud_ray.inference.contract import StateNumbers, States
 
 _NUMBER = re.compile(r"(?<![\w.\"])[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?(?![\w.\"])")
 # A column with one of these names is the program's clock, and no part of its state.
@@ -35,10 +35,11 @@ def read_numbers(runner: Runner, block: Any, count: int) -> StateNumbers:
             for i, (key, first) in enumerate(members[0])
         ]
     values = np.hstack([np.zeros((count, 0)), *(part for _, part, _ in parts)])
-    return StateNumbers(values, tuple((key, shape) for key, _, shape in parts))
+    shapes, ok = tuple((key, shape) for key, _, shape in parts), np.ones(count, dtype=bool)
+    return StateNumbers(values, shapes, lambda new: States.of(_written(runner, block, new), ok))
 
 
-def write_numbers(runner: Runner, block: Any, values: Floats) -> Any:
+def _written(runner: Runner, block: Any, values: Floats) -> Any:
     """The block, with these numbers (k, s) in the place of its own."""
     if runner.batch_size:
         return _rebuilt(block, values, [0])

@@ -128,6 +128,8 @@ class States:
 
     def __getitem__(self, members: slice | Ints | Bools) -> Self:
         block = self.block[members]
+        if len(self.blocks) == 1 and (block >= 0).any():
+            return type(self)(self.blocks, block, self.row[members])
         used = np.unique(block[block >= 0])
         renumbered = np.where(block >= 0, np.searchsorted(used, block), -1)
         return type(self)(tuple(self.blocks[i] for i in used), renumbered, self.row[members])
@@ -207,10 +209,14 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class StateNumbers:
-    """The states of k members as numbers (k, s), with the key and the shape of each part."""
+    """The states of k members as numbers (k, s), with the key and the shape of each part.
+
+    `rewritten` gives the same states with other numbers.
+    """
 
     values: Floats
     parts: tuple[tuple[str, tuple[int, ...]], ...]
+    rewritten: Callable[[Floats], States]
 
 
 @runtime_checkable
@@ -221,8 +227,6 @@ class StateEngine(Engine, Protocol):
         """One block: None, an array with the members first, or a dict or tuple of blocks."""
 
     def numbers(self, states: States) -> StateNumbers: ...
-
-    def with_numbers(self, states: States, values: Floats) -> States: ...
 
 
 @dataclass(frozen=True)

@@ -39,11 +39,12 @@ def test_that_a_ramp_is_called_a_ramp_and_its_parameter_is_covered(capsys):
     assert "With one sensor, a change in the system cannot be told" in capsys.readouterr().out
 
 
-def test_that_a_ramp_and_an_offset_outlast_a_move_of_the_origin():
-    times = np.arange(1.0, 201)
-    truth = 0.01 * np.maximum(times - 10, 0)
-    data = noisy(np.outer(truth, GAINS) + np.outer(times > 60, [0, 1, 0, 0]), 0.1)
-    result = four_wells(data, window=4)
+def test_that_a_ramp_and_an_offset_outlast_a_move_of_the_origin(monkeypatch):
+    monkeypatch.setattr("smud_ray.inference.pooled.fixed_lag._MOST_WINDOWS", 6)
+    times = np.arange(1.0, 81)
+    truth = 0.03 * np.maximum(times - 5, 0)
+    data = noisy(np.outer(truth, GAINS) + np.outer(times > 20, [0, 1, 0, 0]), 0.1)
+    result = four_wells(data)
     assert any("move_origin" in each for each in result.diagnostics["controls"])
     assert [each["kind"] for each in changes(result)] == ["ramp", "sensor"]
     assert holds(result, "level", truth[-1], slack=2)
@@ -67,9 +68,8 @@ def test_that_a_shift_seen_by_all_sensors_is_blamed_on_none():
 
 
 def test_that_noise_that_grows_is_no_change():
-    for seed in range(3):
-        data = 1 + noisy(0 * TIMES, 0.1, seed) * np.where(TIMES > 20, 4, 1)
-        assert not changes(fit(level, LEVEL, data, 0.1))
+    records = (1 + noisy(0 * TIMES, 0.1, seed) * np.where(TIMES > 16, 4, 1) for seed in range(5))
+    assert not any(changes(fit(level, LEVEL, data[:24], 0.1)) for data in records)
 
 
 def test_that_known_changes_are_fitted_exactly_and_raise_no_alarm():

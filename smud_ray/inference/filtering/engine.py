@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints, over_arrays
-from smud_ray.inference.contract import REPLICAS, Paths, Runs, StateEngine, States
+from smud_ray.inference.contract import REPLICAS, Paths, Runs, StateEngine, StateNumbers, States
 from smud_ray.inference.filtering.kicks import patterns
 from smud_ray.inference.filtering.measurements import Measurements, Sizes
 from smud_ray.study.packets import Packet
@@ -36,12 +36,12 @@ class Replicas:
     """Those of k members.
 
     Attributes:
-        states: (k · replicas) member by member, or None at time 0.
+        state: (k · replicas) member by member, or None at time 0.
         history: (k, 2 + s) how many steps each member has taken; the time for which it is still
             owed kicks; and 1 for each number of its state that has ever been negative.
     """
 
-    states: States | None
+    state: StateNumbers | None
     history: Floats
 
 
@@ -145,11 +145,12 @@ class FilterEngine:
         self, values: Floats, now: Replicas, part: Packet, factors: Floats, seeds: Ints
     ) -> tuple[Floats, Replicas, Bools]:
         """Kicks and runs the replicas. A member goes on, with copies, while half of them do."""
-        span, history, states = part.end - part.t0, now.history.copy(), now.states
-        if states is not None and self.process.state and span:
+        span, history, state = part.end - part.t0, now.history.copy(), now.state
+        if state and self.process.state and span:
             # No kick can precede the state, so those of the first step come with the second.
             root = factors[:, :1] * np.sqrt(span + np.minimum(history[:, [_UNKICKED]], span))
-            states = self._kicked(states, history, root, seeds)
+            state = self._kicked(state, history, root, seeds)
+        states = state.rewritten(state.values) if state else None
         history[:, _STEPS] += 1
         history[:, _UNKICKED] = span * (states is None)
         if self.process.errors or self.process.stochastic:
@@ -170,11 +171,13 @@ class FilterEngine:
                 ok, places, np.take_along_axis(ranked, (~ok).cumsum(axis=1) - 1, axis=1)
             )
         places = places[sound]
-        return runs.outputs[places], Replicas(runs.states[places.ravel()], history[sound]), sound
+        after = self.engine.numbers(runs.states[places.ravel()]) if sound.any() else None
+        return runs.outputs[places], Replicas(after, history[sound]), sound
 
-    def _kicked(self, states: States, history: Floats, root: Floats, seeds: Ints) -> States:
+    def _kicked(
+        self, state: StateNumbers, history: Floats, root: Floats, seeds: Ints
+    ) -> StateNumbers:
         assert self.process.state
-        state = self.engine.numbers(states)
         absolute, relative = self.process.state.sizes(state.parts)
         kicked = np.flatnonzero(absolute + relative)
         first = int(history[0, _STEPS]) * len(kicked)
@@ -184,7 +187,7 @@ class FilterEngine:
         sizes = root[:, None] * absolute[kicked], root[:, None] * relative[kicked]
         values[..., kicked] = perturbed(values[..., kicked], z, *sizes)
         history[:, _SIGNED:] += absolute > 0
-        return self.engine.with_numbers(states, values.reshape(len(states), -1))
+        return replace(state, values=values.reshape(state.values.shape))
 
     def _corrected(
         self, outputs: Floats, after: Replicas, part: Packet, logs: Floats | None
@@ -193,7 +196,7 @@ class FilterEngine:
 
         Returns the first four arrays (4, k, n) of `Filtered`, and the replicas.
         """
-        assert after.states is not None
+        assert after.state
         measured, (count, _, size) = self.measurements.of(part), outputs.shape
         linked, transform = measured.link(outputs), np.tile(np.eye(REPLICAS), (count, 1, 1))
         means, spread, noise, weighed = np.zeros((4, count, size))
@@ -212,18 +215,18 @@ class FilterEngine:
             moves = innovation[:, None] - shrink[:, None] * anomalies
             gains = anomalies / ((REPLICAS - 1) * total[:, None])
             transform += moves[:, :, None] * (gains[:, None] @ transform)
-        values = self.engine.numbers(after.states).values.reshape(count, REPLICAS, -1)
+        values = after.state.values.reshape(count, REPLICAS, after.state.values.shape[1])
         signed = (values < 0).any(axis=1)
         signed |= after.history[:, _SIGNED:] > 0 if after.history.shape[1] > _SIGNED else False
-        states, mean = after.states, values.mean(axis=1, keepdims=True)
+        state, mean = after.state, values.mean(axis=1, keepdims=True)
         if measured.used.any() and values.size:
             # What has never been negative, such as a store or a count, is not made so.
             moved = values + (transform - np.eye(REPLICAS)) @ (values - mean)
             moved = np.where(signed[:, None], moved, np.maximum(moved, 0))
-            states = self.engine.with_numbers(states, moved.reshape(count * REPLICAS, -1))
+            state = replace(state, values=moved.reshape(state.values.shape))
         history = np.hstack([after.history[:, :_SIGNED], signed])
         return np.array([measured.inverse_link(means), spread, noise, weighed]), Replicas(
-            states, history
+            state, history
         )
 
     def _unpacked(self, states: States | None, alive: Ints) -> Replicas:
@@ -231,13 +234,16 @@ class FilterEngine:
             return Replicas(None, np.zeros((len(alive), _SIGNED)))
         inner, history = self.engine.fetch(states[alive])
         inner = over_arrays(lambda each: each.reshape(-1, *each.shape[2:]), inner)
-        return Replicas(States.of(inner, np.ones(len(alive) * REPLICAS, dtype=bool)), history)
+        return Replicas(
+            self.engine.numbers(States.of(inner, np.ones(len(alive) * REPLICAS, dtype=bool))),
+            history,
+        )
 
     def _packed(self, now: Replicas, ok: Bools) -> States:
         """As one block with the members first, which the inner engine can pick from and store."""
-        if now.states is None or not ok.any():
+        if now.state is None or not ok.any():
             return States.of(None, ok & False)
-        inner = self.engine.fetch(now.states)
+        inner = self.engine.fetch(now.state.rewritten(now.state.values))
         inner = over_arrays(lambda each: each.reshape(-1, REPLICAS, *each.shape[1:]), inner)
         return States.of((inner, now.history), ok)
 

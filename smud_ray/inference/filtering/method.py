@@ -102,16 +102,13 @@ class Filtering:
             due = seen >= _GROWTH * filters.sizes.readings or _has_changed(before, inner)
             if number == _MOST_REDONE or not due or inner.time != packet.times[-1]:
                 break
-            # 3. The sizes of the noise are learned at its estimate. A change must first stand
-            # under those that would explain the packet without it.
-            points = [_without_new_changes(inner, self._latent(inner))] * (update.drift and not number)
-            for point in (*points, inner.point):
-                learned, found, revised = self._learned(inner, point, filters, weighed, seen)
-                rise = np.log(revised.floor / weighed.floor)
-                if point is not inner.point and rise.mean() > _MOVED:
-                    break
+            # 3. The sizes of the noise are learned at its estimate.
+            learned, found, revised = self._learned(inner, filters, weighed, seen)
+            rise = np.log(revised.floor / weighed.floor)
             offsets = np.nan_to_num(learned.measurements.value - filters.measurements.value)
-            moves = np.abs(learned.sizes.expected - filters.sizes.expected) - learned.sizes.errors / 2
+            moves = (
+                np.abs(learned.sizes.expected - filters.sizes.expected) - learned.sizes.errors / 2
+            )
             if max(moves.max(), _rms(rise), _rms(offsets / weighed.floor)) < _MOVED:
                 filters = replace(filters, sizes=replace(filters.sizes, readings=seen))
                 break
@@ -224,23 +221,23 @@ class Filtering:
         )
 
     def _learned(
-        self, inner: PooledState, point: Floats, filters: FilterEngine, weighed: Readings, seen: int
+        self, inner: PooledState, filters: FilterEngine, weighed: Readings, seen: int
     ) -> tuple[FilterEngine, States, Readings]:
-        """The same as `_first_pass`, at this point and with the sizes that suit it."""
+        """The same as `_first_pass`, at the estimate and with the sizes that suit it."""
         segment, latent, old = inner.fit.segment, self._latent(inner), filters.measurements
         own = old[-len(segment.wild) :]
-        values = self._without_offsets(replace(inner, point=point), own.readings)
+        values = self._without_offsets(inner, own.readings)
         own = own.taking(np.where(segment.record.used, values, np.nan))
         filters = replace(filters, measurements=old[: -len(segment.wild)] + own)
 
         def run(logs: Floats) -> Filtered:
             count = np.zeros(len(logs), np.intp)
             start = segment.origin.start[count] if segment.origin else None
-            paths = latent.paths(point[None][count], segment.t0)
+            paths = latent.paths(inner.point[None][count], segment.t0)
             return filters.filtered(paths, start, segment.packets, logs)
 
         filters.announce("learning the size of the process noise", 8 * len(segment))
-        sizes = learn_sizes(filters.sizes, own, run, int(latent.free(point).sum()))
+        sizes = learn_sizes(filters.sizes, own, run, int(latent.free(inner.point).sum()))
         if not (found := run(sizes.expected[None])).ok[0]:
             return replace(filters, measurements=old), found.states, weighed
         filters = replace(filters, sizes=replace(sizes, readings=seen))
@@ -298,13 +295,6 @@ def _has_changed(before: PooledState | None, after: PooledState) -> bool:
         for each in (before, after)
     )
     return not set(now) <= set(was)
-
-
-def _without_new_changes(state: PooledState, latent: Latent) -> Floats:
-    point, fit = state.point.copy(), state.fit
-    for jump, block in zip(fit.terms.jumps, latent.jumps, strict=True):
-        point[block] *= jump.report.window < fit.segment.window
-    return point
 
 
 def _rms(values: Floats) -> float:

@@ -15,7 +15,7 @@ from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.outliers import log_outlier_density
 from smud_ray.inference.pooled.changes.other_kind import propose_other_kind
 from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, Proposer, gain
-from smud_ray.inference.pooled.changes.scan import candidate_dates
+from smud_ray.inference.pooled.changes.scan import Linearised, candidate_dates
 from smud_ray.inference.pooled.changes.sensor import propose_sensor
 from smud_ray.inference.pooled.changes.shift import propose_shift
 from smud_ray.inference.pooled.changes.steps import propose_steps
@@ -35,7 +35,7 @@ PROPOSERS: tuple[Proposer, ...] = (propose_shift, propose_sensor, propose_steps)
 # A large packet may hold several changes. Those beyond this many wait for the next window.
 _MOST_CHANGES = 4
 # Noise may grow by any of these factors, each as likely.
-_NOISE_FACTORS = 2.0 ** np.arange(1, 6)
+_NOISE_FACTORS = 2.0 ** np.arange(1, 4)
 
 
 def with_changes(outcome: Outcome, before: Fit, context: Context) -> Outcome:
@@ -111,8 +111,7 @@ def _log_bayes_factor(
     """The lesser of two: with each fit under its own noise, and with both under the change's.
 
     So a change gains nothing just by suiting another noise, or just by improving least squares.
-    The change is either a `further` one, or takes the place of the latest. A further one must also
-    be clearly likelier than noise that has merely grown.
+    The change is either a `further` one, or takes the place of the latest.
     """
     own = [
         log_evidence(each, context.likelihood(each.fit), fixed=further and each is calm)
@@ -123,11 +122,8 @@ def _log_bayes_factor(
         log_evidence(each, changed.likelihood, fixed=further and each is calm)
         for each in (changed, calm)
     ]
-    more_noise = _log_factor_of_more_noise(calm, changed.likelihood) if further else -np.inf
-    if shared[0] - shared[1] + proposal.log_prior < more_noise + np.log(CHANGES.contest_odds):
-        return -np.inf
     found = min(own[0] - own[1], shared[0] - shared[1]) + proposal.log_prior
-    return found / _overdispersion(changed, context)
+    return found / max(_overdispersion(changed, context), _noise_growth(changed, context))
 
 
 def _without_change(calm: Solution, proposal: Proposal, context: Context) -> Solution | None:
@@ -168,13 +164,19 @@ def _overdispersion(changed: Solution, context: Context) -> float:
     return max(squares.sum() / max(len(squares), 1) / (1 + 2 * np.sqrt(2 / len(starts))), 1.0)
 
 
-def _log_factor_of_more_noise(calm: Solution, likelihood: Likelihood) -> float:
-    """The Bayes factor of noise that has grown since some date, with no other change."""
-    segment, dates = calm.fit.segment, candidate_dates(calm.fit)
-    squares = likelihood.residuals(calm.fit.fitted[None])[0] ** 2
+def _noise_growth(changed: Solution, context: Context) -> float:
+    """How many times the noise's variance has grown of late, if it probably has, beside the change.
+
+    Such noise would make any change look surer than it is.
+    """
+    segment, dates = changed.fit.segment, candidate_dates(changed.fit)
+    if not len(dates):
+        return 1.0
+    squares = Linearised.of(changed.fit, changed.emulator, context).residual ** 2
     first = np.searchsorted(segment.readings.time, dates, side="right")
     total, count = (
         each[::-1].cumsum()[::-1][first, None] for each in (squares, segment.record.used)
     )
     logs = total * (1 - _NOISE_FACTORS**-2) / 2 - count * np.log(_NOISE_FACTORS)
-    return log_sum(logs) - float(np.log(logs.size))
+    best = logs.max(axis=1).argmax()
+    return float(total[best, 0] / count[best, 0]) if log_sum(logs) > np.log(logs.size) else 1.0
