@@ -72,7 +72,7 @@ def louder(problem: Problem, cache: Any = None) -> dict[str, Any]:
 
 
 def detectable(problem: Problem, cache: Any = None) -> dict[str, Any]:
-    """A record with no change is given a shift of the size that its own summary calls detectable."""
+    """A record with no change gets a shift of the size that its summary calls detectable."""
     family, rng = problem.family, _generator(problem, 4)
     shares, noise = np.tile(rng.random(len(family.spans)), (30, 1)), rng.normal(0, family.sigma, 30)
     summary = problem.estimate(_curve(problem, shares) + noise, len(TIMES) / WINDOWS)

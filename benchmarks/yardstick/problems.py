@@ -17,7 +17,14 @@ from smud_ray.forward.engine import LocalEngine
 WINDOWS, WORKERS = 6, 100
 # A shift is clear if no constant parameters come within this misfit of its curve, in σ².
 _CLEAR = 60.0
-_DOUBTS = {"not_converged", "unreachable", "forecast_misses", "large_residuals", "budget"}
+_DOUBTS = {
+    "not_converged",
+    "unreachable",
+    "forecast_misses",
+    "large_residuals",
+    "budget",
+    "unexplained_misfit",
+}
 
 
 @dataclass(frozen=True)

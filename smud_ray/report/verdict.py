@@ -29,6 +29,7 @@ _MILD = {
     "failed_trial": "a trial run of the model failed",
     "budget": "some work was given up to save model runs",
     "outlier": "some readings were left out as outliers",
+    "unexplained_misfit": "a packet fitted badly, and no change explains it",
     "stuck_sensor": "a sensor is stuck",
     "process_noise": "a change that was flagged may be only a kick to the system",
     "data": "something in the data is doubtful",

@@ -32,7 +32,7 @@ class Sizes:
 
     @property
     def expected(self) -> Floats:
-        """The logarithms that give each variance its posterior mean, and so allow for the errors."""
+        """The logarithms that give each variance its posterior mean, which allows for errors."""
         return self.logs + self.errors**2
 
     def noise(self, kinds: tuple[str, ...], record: Record) -> Noise:

@@ -54,12 +54,16 @@ class Fit:
 
 @dataclass(frozen=True)
 class Track:
-    """Fading counts: of windows, of the share of each that fell in its forecast, and of changes."""
+    """Fading counts: of windows, of the share of each that fell in its forecast, and of changes.
+
+    `unexplained` counts the packets that fitted badly, also with any change that was found.
+    """
 
     windows: float = 0.0
     inside: float = 0.0
     forecasts: float = 0.0
     changes: float = 0.0
+    unexplained: float = 0.0
 
 
 @dataclass(frozen=True)

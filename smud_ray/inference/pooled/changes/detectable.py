@@ -8,20 +8,19 @@ from smud_ray.inference.contract import Detectable
 from smud_ray.inference.pooled.changes.scan import Linearised, candidate_dates
 from smud_ray.inference.pooled.changes.shift import Shift
 from smud_ray.inference.pooled.context import Context
-from smud_ray.inference.pooled.fit.solution import Solution
 
 # The probability of the flag, by the usual convention for a test's power.
 _POWER = 0.8
 
 
-def detectable_shifts(solution: Solution, point: Floats, context: Context) -> Detectable | None:
+def detectable_shifts(view: Linearised, point: Floats, context: Context) -> Detectable | None:
     """For a shift in the middle of the dates that are searched, from the parameters at `point`."""
-    fit, prior, rate = solution.fit, context.prior, context.settings.false_alarm_rate
+    fit, prior, rate = view.fit, context.prior, context.settings.false_alarm_rate
     dates = candidate_dates(fit)
     dates = dates[dates > max((each.date for each in fit.terms.jumps), default=0.0)]
     if not (rate and len(dates) and prior.shifts.any()):
         return None
-    view, date = Linearised.of(fit, solution.emulator, context), dates[len(dates) // 2 :][:1]
+    date = dates[len(dates) // 2 :][:1]
     kind = Shift.of(view, dates, context)
     # With no state the first guess is exact. With one, the less favourable is taken.
     guesses = kind.guesses(view, date)[: 1 + context.engine.has_state(fit.design.states)]

@@ -16,11 +16,12 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.noise.likelihood import Likelihood
-from smud_ray.inference.noise.regression import Tangent
+from smud_ray.inference.noise.model import Noise
+from smud_ray.inference.noise.regression import Tangent, leftover
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.linear_gaussian import Added, LinearGaussian
 from smud_ray.inference.pooled.fit.solution import Solution, tangent_at
@@ -162,3 +163,18 @@ def views_of(solution: Solution, before: Fit, context: Context) -> list[Linearis
     white = replace(own, fit=fit, likelihood=context.likelihood(fit))
     learned = own.under(context.likelihood(own.fit)).log_evidence + solution.learned.log_weight
     return [own, replace(white, offset=white.log_evidence - learned)]
+
+
+def surprise(view: Linearised, before: Noise, context: Context) -> float:
+    """The p-value of the latest packet's misfit, under the noise as it was known `before`."""
+    likelihood, rows = context.likelihood(view.fit, before), view.fit.segment.rows[-1]
+    left = leftover(likelihood, view.tangent.plus(likelihood.error))
+    scores, used = left.innovation.copy(), likelihood.record.measured
+    for own, tails in likelihood.tails:
+        beyond = stdtr(tails.dof, -np.abs(scores[own]) / np.sqrt(1 - 2 / tails.dof))
+        scores[own] = ndtri(beyond.clip(1e-300))
+    total, count = float(scores[rows] ** 2 @ used[rows]), max(int(used[rows].sum()), 1)
+    earlier = float(((1 - left.leverage) * used)[: rows.start].sum())
+    if likelihood.record.estimated.any():
+        return float(fdtrc(count, max(earlier, 1), total / count))
+    return float(chdtrc(count, total))

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, fdtrc, ndtri, stdtr
+from scipy.special import chdtri
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import ChangeKind
-from smud_ray.inference.noise.regression import leftover
 from smud_ray.inference.pooled.changes.kinds import Kind
 from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, fitted_from, gain
 from smud_ray.inference.pooled.changes.scan import (
@@ -16,6 +15,7 @@ from smud_ray.inference.pooled.changes.scan import (
     Linearised,
     candidate_dates,
     likeliest,
+    surprise,
     views_of,
 )
 from smud_ray.inference.pooled.context import Context
@@ -100,19 +100,4 @@ def _has_worsened(calm: Linearised, before: Fit, context: Context) -> bool:
         return False
     now, then = (sum(p.correlation.share > 0 for p in f.noise.patterns) for f in (calm.fit, before))
     rate = context.settings.false_alarm_rate
-    return now > then or _surprise(calm, before, context) < CAUSE * rate
-
-
-def _surprise(calm: Linearised, before: Fit, context: Context) -> float:
-    """The p-value of the latest packet's misfit, under the noise as it was known before."""
-    likelihood, rows = context.likelihood(calm.fit, before.noise), calm.fit.segment.rows[-1]
-    left = leftover(likelihood, calm.tangent.plus(likelihood.error))
-    scores, used = left.innovation.copy(), likelihood.record.measured
-    for own, tails in likelihood.tails:
-        beyond = stdtr(tails.dof, -np.abs(scores[own]) / np.sqrt(1 - 2 / tails.dof))
-        scores[own] = ndtri(beyond.clip(1e-300))
-    total, count = float(scores[rows] ** 2 @ used[rows]), max(int(used[rows].sum()), 1)
-    earlier = float(((1 - left.leverage) * used)[: rows.start].sum())
-    if likelihood.record.estimated.any():
-        return float(fdtrc(count, max(earlier, 1), total / count))
-    return float(chdtrc(count, total))
+    return now > then or surprise(calm, before.noise, context) < CAUSE * rate

@@ -9,6 +9,7 @@ from smud_ray.inference.contract import Band, Notice, Predicted, Sample, Update
 from smud_ray.inference.noise.description import describe, deviations
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.pooled.changes.detectable import detectable_shifts
+from smud_ray.inference.pooled.changes.scan import Linearised, surprise
 from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import Solution
@@ -42,14 +43,15 @@ def concluded(
     flagged = sum(each.window == segment.window and not each.known for each in changes)
     # No forecast is made of what a stuck sensor shows.
     shown_band = Band(*(np.where(last.stuck, np.nan, each) for each in vars(forecast).values()))
+    view, unread = Linearised.of(fit, solution.emulator, context), np.isnan(predicted.noise.scale)
+    noise = replace(predicted.noise, scale=np.where(unread, fit.noise.scale, predicted.noise.scale))
+    chance = surprise(view, noise, context) if before and not fit.discrepant else 1.0
     track = warnings.tracked(
-        before.track if before else Track(), shown_band, last.readings, flagged
+        before.track if before else Track(), shown_band, last.readings, flagged, chance
     )
     dropped = tuple(dict.fromkeys([*(before.dropped if before else ()), *context.budget.dropped]))
     state = PooledState(fit, draws, point, outcome.posterior.effective, track, dropped)
 
-    unread = np.isnan(predicted.noise.scale)
-    noise = replace(predicted.noise, scale=np.where(unread, fit.noise.scale, predicted.noise.scale))
     own = Likelihood(last.record, noise, forecast.mean)
     found = diagnose(predicted.ahead, own, len(context.prior), context.rng)
     estimate, shown = Estimate.of(state, latent), len(found.qoi)
@@ -78,7 +80,7 @@ def concluded(
         hindsight=hindsight(state, latent),
         fitted=tuple(fit.fitted[rows] for rows in segment.rows),
         verification=fit.verification,
-        detectable=detectable_shifts(replace(solution, fit=fit), estimate.point, context),
+        detectable=detectable_shifts(view, estimate.point, context),
     )
 
 

@@ -33,7 +33,10 @@ _UNINFORMED, _UNMOVED, _MARKS = 0.85, 0.13, np.linspace(0.1, 0.9, 9)
 _TAIL = 3.1
 # The record of forecasts and changes counts this much less with each window: about 20 windows
 # count.
-_FADING = 0.95
+_FADING, _REMEMBERED = 0.95, 20
+# A window with fewer times than this counts as a part of one. Misses come in spells, and a few
+# days of them are no fault where nine readings in ten are inside.
+_TIMES_A_WINDOW = 5
 # Forecasts fail if they hold less than this share, over at least so many windows.
 _FAR_TOO_FEW, _FEWEST_WINDOWS = 0.7, 4.0
 # Changes are too frequent at one in so many windows, once there are about so many.
@@ -44,14 +47,25 @@ _KICKED, _MANY = 0.7, 2
 _LISTED = 6
 
 
-def tracked(track: Track, band: Band, readings: Readings, changes: int) -> Track:
-    """With one more window. One with a change is not held against the forecast."""
+def tracked(track: Track, band: Band, readings: Readings, changes: int, chance: float) -> Track:
+    """With one more window. One with a change is not held against the forecast.
+
+    `chance` is the p-value of its misfit, under the noise as it was known before.
+    """
     value, side = readings.value, readings.censored
     inside = ((value >= band.low) | (side > 0)) & ((value <= band.high) | (side < 0))
     foretold = int(np.isfinite(band.mean).sum())
     counts = track.windows > 0 and not changes and foretold > 0
-    added = (1.0, float(inside.sum()) / max(foretold, 1) * counts, float(counts), changes)
-    return Track(*(_FADING * old + new for old, new in zip(astuple(track), added, strict=True)))
+    weight = min(len(np.unique(readings.time)) / _TIMES_A_WINDOW, 1.0)
+    added = (
+        weight,
+        weight * counts * inside.sum() / max(foretold, 1),
+        weight * counts,
+        changes,
+        chance < _RARE,
+    )
+    pairs = zip(astuple(track), added, strict=True)
+    return Track(*(float(_FADING**weight * old + new) for old, new in pairs))
 
 
 def about_track(track: Track) -> Iterator[Notice]:
@@ -65,12 +79,19 @@ def about_track(track: Track) -> Iterator[Notice]:
             "intervals are likely too narrow as well. Add what the model leaves out, or let a "
             'parameter wander with drifts = "gradual".',
         )
+    if track.unexplained > _FADING**_REMEMBERED:
+        yield Notice(
+            "unexplained_misfit",
+            "A recent packet fitted far worse than the noise before it allows, and no change was "
+            "found that explains it. If the instrument has become noisier, the intervals allow for "
+            "that. If the system has changed, they may be far off: declare it under [[changes]].",
+        )
     if track.changes >= max(_FEWEST_CHANGES, track.windows / _WINDOWS_A_CHANGE):
         yield Notice(
             "frequent_changes",
-            f"A change has been flagged about every {track.windows / track.changes:.0f} window(s). "
-            "A fault in the model is a likelier cause than so many real changes. Add what it "
-            'leaves out, or let a parameter wander with drifts = "gradual".',
+            f"About {track.changes:.0f} changes have been flagged of late. A fault in the model is "
+            "a likelier cause than so many real changes. Add what it leaves out, give it "
+            '`state_noise`, or let a parameter wander with drifts = "gradual".',
         )
 
 
