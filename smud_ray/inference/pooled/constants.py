@@ -55,8 +55,8 @@ class Changes:
     contest_p_value: float = 0.1
     # and again only once the time since that change has grown by this factor.
     contest_growth: float = 1.5
-    # It takes the place at these odds, which Jeffreys calls substantial.
-    contest_odds: float = 3
+    # A sensor is blamed in the place of the system only at odds that Jeffreys calls substantial.
+    sensor_odds: float = 3
 
 
 WAVES, SAMPLING, SEARCH, CHANGES = Waves(), Sampling(), Search(), Changes()

@@ -17,7 +17,8 @@ class WalkEvidence:
     Attributes:
         squares, count: (p,) the evidence from before the origin, with the prior's.
         factor: The step deviation in use, over that which the evidence favours.
-        earlier, latest: How badly each candidate for the factor forecast those windows.
+        earlier, latest: How badly each candidate forecast those windows: those for the factor, and
+            then those for the persistence of a trend.
     """
 
     squares: Floats

@@ -25,7 +25,7 @@ KINDS = (Shift, Ramp, SensorOffset)
 
 
 def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Proposal | None:
-    """Its `log_prior` is relative to that of the present change."""
+    """It has the prior of the present change, and needs no test of its own."""
     *earlier, latest = changed.fit.terms.jumps
     now = changed.fit.segment.ends[-1]
     if now - latest.date < CHANGES.contest_growth * (latest.contested - latest.date):
@@ -61,9 +61,7 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     found = replace(found, terms=replace(found.terms, jumps=(*others, jump)))
     log_weights = scan.log_weights.max(axis=1)
     anchors = anchor_dates(context.latent(found), found.segment.times, scan.dates, log_weights)
-    sensors = len(np.unique(found.segment.readings.channel))
-    log_prior = np.log(sensors) * (bool(latest.sensor) - bool(jump.sensor))
-    return Proposal(found, anchors, float(log_prior), lambda *_: 0.0)
+    return Proposal(found, anchors, 0.0, lambda *_: 0.0)
 
 
 def _without_latest(view: Linearised, changed: Solution, context: Context) -> Linearised:

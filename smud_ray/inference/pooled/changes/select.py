@@ -59,10 +59,11 @@ def with_changes(outcome: Outcome, before: Fit, context: Context) -> Outcome:
                 continue
             if not (changed := _solved(proposal, context)):
                 break
-            log_factor = _log_bayes_factor(changed, outcome.solution, proposal, context)
+            changed = _of_the_likeliest_kind(changed, before, context)
+            log_factor = _log_bayes_factor(changed, outcome.solution, proposal.log_prior, context)
             if proposal.p_value(log_factor, changed) >= rate:
                 break
-            outcome = converge(_of_the_likeliest_kind(changed, before, context), context)
+            outcome = converge(changed, context)
     return outcome
 
 
@@ -74,12 +75,13 @@ def _solved(proposal: Proposal, context: Context) -> Solution | None:
 
 
 def _of_the_likeliest_kind(changed: Solution, before: Fit, context: Context) -> Solution:
-    """With another kind of change in the place of the latest, if that is clearly likelier."""
+    """With another kind of change in the place of the latest, if that is likelier."""
     if not (proposal := propose_other_kind(changed, before, context)):
         return changed
     if other := _solved(proposal, context):
-        log_factor = _log_bayes_factor(other, changed, proposal, context, further=False)
-        changed = other if log_factor > np.log(CHANGES.contest_odds) else changed
+        log_factor = _log_bayes_factor(other, changed, 0.0, context, further=False)
+        odds = CHANGES.sensor_odds if other.fit.terms.jumps[-1].sensor else 1
+        changed = other if log_factor > np.log(odds) else changed
     fit, (*earlier, latest) = changed.fit, changed.fit.terms.jumps
     jumps = (*earlier, replace(latest, contested=float(fit.segment.ends[-1])))
     return replace(changed, fit=replace(fit, terms=replace(fit.terms, jumps=jumps)))
@@ -102,11 +104,14 @@ def log_evidence(solution: Solution, likelihood: Likelihood, *, fixed: bool) -> 
     if fixed and latent.jumps:
         own = surface.effect.index(fit.peak[-1:])[0]
         log_weights = log_weights[own :: len(dates)] - log_date_prior(dates, times)[own]
+    # A sensor's offset shares its prior with those of the other sensors.
+    sensors = np.log(len(np.unique(fit.segment.readings.channel)))
+    log_weights = log_weights - sensors * sum(bool(each.sensor) for each in fit.terms.jumps)
     return log_sum(log_weights) + likelihood.log_constant + log_outlier_density(likelihood)
 
 
 def _log_bayes_factor(
-    changed: Solution, calm: Solution, proposal: Proposal, context: Context, *, further: bool = True
+    changed: Solution, calm: Solution, log_prior: float, context: Context, *, further: bool = True
 ) -> float:
     """The lesser of two: with each fit under its own noise, and with both under the change's.
 
@@ -122,7 +127,7 @@ def _log_bayes_factor(
         log_evidence(each, changed.likelihood, fixed=further and each is calm)
         for each in (changed, calm)
     ]
-    found = min(own[0] - own[1], shared[0] - shared[1]) + proposal.log_prior
+    found = min(own[0] - own[1], shared[0] - shared[1]) + log_prior
     return found / max(_overdispersion(changed, context), _noise_growth(changed, context))
 
 

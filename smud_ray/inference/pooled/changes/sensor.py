@@ -90,4 +90,4 @@ def propose_sensor(calm: Solution, before: Fit, context: Context) -> Proposal | 
         return None
     times = found.segment.times
     anchors = anchor_dates(context.latent(found), times, scan.dates, scan.log_weights[:, 0])
-    return Proposal(found, anchors, -float(np.log((times[-1] - dates[0]) * sensors)), p_value)
+    return Proposal(found, anchors, -float(np.log(times[-1] - dates[0])), p_value)

@@ -21,7 +21,7 @@ def learn_noise(
     """`errors` (j, n) are curves of the emulator's own error at the peak, which is no noise."""
     likelihood, segment, walk = context.likelihood(fit), fit.segment, fit.terms.walk
     if len(walk):
-        fit, tangent = learn_step_deviation(fit, tangent, likelihood, context.latent(fit).steps)
+        fit, tangent = learn_step_deviation(fit, tangent, likelihood, context.latent(fit))
     free = tangent.plus(errors).plus(likelihood.error)
     held = Tangent(free.level, free.jacobian[:0], free.position[:0]).plus(likelihood.error)
     # The last two packets are judged anew: a wild reading at the end of one may have begun a shift.

@@ -20,6 +20,7 @@ from smud_ray.arrays import Floats
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.regression import Tangent
 from smud_ray.inference.pooled.fit.linear_gaussian import LinearGaussian, gram_of
+from smud_ray.inference.pooled.model.latent import Latent
 from smud_ray.inference.pooled.model.terms import Walk
 from smud_ray.inference.pooled.state import Fit, WalkEvidence
 from smud_ray.study.packets import Packet
@@ -37,6 +38,9 @@ _ITERATIONS = 10
 _MEMORY = 0.75
 # The logarithms of the candidate factors, from 1/8 to 8. Their prior has a deviation of log 2.
 _LOG_FACTORS = np.log(2) * np.linspace(-3, 3, 13)
+# A forecast keeps the whole of a trend's slope, unless the record favours a share of it at odds that
+# Jeffreys calls substantial. That is the damped trend of Gardner and McKenzie (1985).
+_PERSISTENCES, _ODDS = np.array([1.0, 0.5, 0.0]), 3.0
 # A forecast errs mainly in level and slope, so a window weighs as two readings. Its weight fades by
 # this factor a window.
 _FADING = 0.97
@@ -45,7 +49,10 @@ _FADING = 0.97
 def first_walk(prior: Prior, packet: Packet) -> tuple[Walk, WalkEvidence]:
     span = packet.times[-1] - packet.t0 or 1.0
     deviation = np.full(len(prior), _FIRST_DEVIATION / np.sqrt(span))
-    none, count = np.zeros(len(_LOG_FACTORS)), np.full(len(prior), _FIRST_WEIGHT)
+    none, count = (
+        np.zeros(len(_LOG_FACTORS) + len(_PERSISTENCES)),
+        np.full(len(prior), _FIRST_WEIGHT),
+    )
     walk = with_steps(Walk(deviation, _FIRST_SLOPE / span), prior, packet, STEPS_A_WINDOW)
     return walk, WalkEvidence(count * deviation**2, count, 1.0, none, none)
 
@@ -69,9 +76,10 @@ def with_steps(walk: Walk, prior: Prior, packet: Packet, count: int) -> Walk:
 
 
 def learn_step_deviation(
-    fit: Fit, tangent: Tangent, likelihood: Likelihood, steps: slice
+    fit: Fit, tangent: Tangent, likelihood: Likelihood, latent: Latent
 ) -> tuple[Fit, Tangent]:
-    """The fit with that deviation, and the tangent in its z. `steps` are the walk's unknowns."""
+    """The fit with that deviation, and the tangent in its z."""
+    steps = latent.steps
     walk, known, design = fit.terms.walk, fit.walk, likelihood.whiten(tangent.jacobian)
 
     def stretch(deviation: Floats) -> Floats:
@@ -83,10 +91,15 @@ def learn_step_deviation(
         gram = gram_of(likelihood.residual[rows], design[:, rows] * stretch(deviation)[:, None])
         return LinearGaussian(gram, tangent.position / stretch(deviation))
 
-    def forecast_error(deviation: Floats) -> float:
+    def forecast_error(deviation: Floats, persistence: float) -> float:
         """The mean absolute residual of the last window, after a fit to those before it."""
         first = fit.segment.rows[-1].start
-        step = fitted(deviation, slice(first)).mean * stretch(deviation) - tangent.position
+        z = fitted(deviation, slice(first)).mean * stretch(deviation)
+        z += (
+            latent.damping(latent.scores(z), fit.segment.ends[-2], persistence)
+            / latent.root.diagonal()
+        )
+        step = z - tangent.position
         missed = likelihood.z - step @ tangent.jacobian * likelihood.slope
         return float(np.abs(missed[first:]).mean())
 
@@ -97,15 +110,21 @@ def learn_step_deviation(
         )
         deviation = np.sqrt((known.squares + squares) / (known.count + count))
     if len(fit.segment) > 1:
-        errors = [forecast_error(deviation * each) for each in np.exp(_LOG_FACTORS)]
+        errors = [forecast_error(deviation * f, walk.persistence) for f in np.exp(_LOG_FACTORS)]
+        errors += [forecast_error(deviation * known.factor, each) for each in _PERSISTENCES]
         known = replace(known, latest=np.array(errors))
     windows = (1 - _FADING ** (fit.segment.window - 1)) / (1 - _FADING)
-    loss = 2 * windows * np.log(known.earlier + known.latest + 1e-300)
+    loss, damped = np.split(
+        2 * windows * np.log(known.earlier + known.latest + 1e-300), [len(_LOG_FACTORS)]
+    )
+    persistence = float(_PERSISTENCES[(damped + np.log(_ODDS) * (_PERSISTENCES < 1)).argmin()])
     loss += (_LOG_FACTORS / np.log(2)) ** 2 / 2
     factor = float(np.exp(np.average(_LOG_FACTORS, weights=np.exp(loss.min() - loss))))
     # The noise is never less than a stated σ, so a cycle cannot then have made the steps too large.
     factor = factor if likelihood.record.estimated.any() else max(factor, 1.0)
-    terms = replace(fit.terms, walk=replace(walk, step_deviation=deviation * factor))
+    terms = replace(
+        fit.terms, walk=replace(walk, step_deviation=deviation * factor, persistence=persistence)
+    )
     by = stretch(deviation * factor)
     tangent = Tangent(tangent.level, tangent.jacobian * by[:, None], tangent.position / by)
     return replace(fit, terms=terms, walk=replace(known, factor=factor)), tangent

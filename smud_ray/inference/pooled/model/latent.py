@@ -168,6 +168,12 @@ class Latent:
         ends = grid.take(np.searchsorted(grid, times), mode="clip")[:, None]
         return np.asarray(begun * np.where(rates, rates * (ends - starts.clip(0)).clip(0), 1.0))
 
+    def damping(self, unknowns: Floats, time: float, persistence: float) -> Floats:
+        """(k, d) first steps after that time, which leave each trend this share of its slope."""
+        sloped = self.acts * self.prior.trend * (self.rates > 0)[:, None]
+        slopes = unknowns @ (sloped * (self.starts < time)[:, None])
+        return np.asarray((persistence - 1) * slopes @ (sloped * (self.starts == time)[:, None]).T)
+
     def knots(self, points: Floats) -> Floats:
         """The times after which a parameter may change in any of the points."""
         pairs, fixed = zip(self.terms.jumps, self._dates(points), strict=True), ~self.optional

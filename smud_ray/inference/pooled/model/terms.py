@@ -147,6 +147,7 @@ class Walk(Term):
     Attributes:
         step_deviation: (p,) that of the sum of the steps over a unit of time.
         rate: Of the slopes.
+        persistence: The share of a slope with which a forecast goes on.
         parameters, starts, spans: (b,) whose step each is, when, and the time that it stands for.
     """
 
@@ -155,13 +156,14 @@ class Walk(Term):
     parameters: Ints = field(default_factory=_no_indices)
     starts: Floats = field(default_factory=_no_numbers)
     spans: Floats = field(default_factory=_no_numbers)
+    persistence: float = 1.0
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, steps: Bools) -> Self:
         own = self.parameters[steps], self.starts[steps], self.spans[steps]
-        return type(self)(self.step_deviation, self.rate, *own)
+        return type(self)(self.step_deviation, self.rate, *own, self.persistence)
 
     @property
     def deviations(self) -> Floats:

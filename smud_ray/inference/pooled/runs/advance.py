@@ -189,6 +189,9 @@ def extended(points: Floats, new: Bools, latent: Latent, z: Floats | None = None
         whole[:, new] = z
         drawn = latent.points(whole, latent.free(found), found[:, -1])
         found[:, :-1][:, new] = drawn[:, :-1][:, new]
+        found[:, :-1] += latent.damping(
+            found[:, :-1], latent.starts[new].min(), latent.terms.walk.persistence
+        )
     return found
 
 
