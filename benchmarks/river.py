@@ -17,7 +17,7 @@ STUDY = tomllib.loads((Path(__file__).parents[1] / "models/river/study.toml").re
 SET_UPS = {
     "default": ({}, "auto"),
     "lognormal": ({}, "lognormal"),
-    "recommended": ({"state_noise": STUDY["model"]["state_noise"]}, "lognormal"),
+    "kicked": ({"state_noise": {"relative": {"routing": 0.05, "pending": 0.3}}}, "lognormal"),
 }
 WARM_UP, CHANGE, DAILY, WEEK, DRAWS = 365, 1643, 1826, 7, 400
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 VALUES = {"x1": 300.0, "x2": 0.5, "x3": 60.0, "x4": 1.6, "melt": 3.0, "threshold": 0.0}
 # From this day on the catchment loses water to the ground.
-CHANGE, CHANGED = 395, {"x2": -3.0}
-WARM_UP, LAST, AHEAD = 183, 549, 14
-KICK, NOISE = 0.05, 0.05
+CHANGE, CHANGED = 490, {"x2": -3.0}
+WARM_UP, LAST, AHEAD = 184, 644, 14
+NOISE = 0.15
 
 
 def prepare(folder: Path, seed: int) -> None:
@@ -28,7 +28,6 @@ def prepare(folder: Path, seed: int) -> None:
         values = VALUES | CHANGED if day > CHANGE else VALUES
         params = {name: np.array([value]) for name, value in values.items()}
         outputs, state = advance(params, state, day - 1, days[[day]], weather | {"time": days})
-        state["routing"] *= rng.lognormal(-(KICK**2) / 2, KICK)
         flow[day] = outputs["flow"][0, 0] * rng.lognormal(0, NOISE) if day > WARM_UP else np.nan
     dates = pd.date_range("2020-09-30", periods=len(days)).date
     table = pd.DataFrame({"date": dates, **weather, "flow": flow})

@@ -1,7 +1,7 @@
 """A ramp: from one date on, some parameters rise or fall at a steady pace.
 
 It needs no search of its own, since the best step explains eight ninths of a straight ramp's sum of
-squares. So it is first proposed as a shift, and `other_kind.py` then tries it in that shift's place.
+squares. So it is first proposed as a shift, and `other_kind.py` tries it in that shift's place.
 """
 
 from dataclasses import dataclass, replace

@@ -38,8 +38,8 @@ _ITERATIONS = 10
 _MEMORY = 0.75
 # The logarithms of the candidate factors, from 1/8 to 8. Their prior has a deviation of log 2.
 _LOG_FACTORS = np.log(2) * np.linspace(-3, 3, 13)
-# A forecast keeps the whole of a trend's slope, unless the record favours a share of it at odds that
-# Jeffreys calls substantial. That is the damped trend of Gardner and McKenzie (1985).
+# A forecast keeps the whole of a trend's slope, unless the record favours a share of it at odds
+# that Jeffreys calls substantial. That is the damped trend of Gardner and McKenzie (1985).
 _PERSISTENCES, _ODDS = np.array([1.0, 0.5, 0.0]), 3.0
 # A forecast errs mainly in level and slope, so a window weighs as two readings. Its weight fades by
 # this factor a window.

@@ -42,13 +42,11 @@ def is_lost(fit: Fit, rows: slice = slice(None), outputs: Floats | None = None) 
     outputs = fit.fitted[None] if outputs is None else outputs
     with np.errstate(over="ignore", invalid="ignore"):
         left = np.nanmin((plain.residuals(outputs)[:, rows] ** 2).sum(axis=1))
-    values, output = (
-        (fit.segment.readings.value * plain.slope)[rows],
-        fit.segment.readings.channel[rows],
-    )
-    means = np.bincount(output, values) / np.maximum(np.bincount(output), 1)
+    readings, weights = fit.segment.readings[rows], plain.slope[rows] ** 2
+    values, output = readings.value, readings.channel
+    means = np.bincount(output, weights * values) / np.bincount(output, weights).clip(1e-300)
     unexpected = plain.record.estimated.any() or chdtrc(len(values), left) < _POOR
-    return bool(unexpected and left > ((values - means[output]) ** 2).sum() / 2)
+    return bool(unexpected and left > weights @ (values - means[output]) ** 2 / 2)
 
 
 def searched_afar(solution: Solution, context: Context) -> Solution | None:
