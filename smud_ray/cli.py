@@ -92,9 +92,11 @@ def demo(
     example.write_once(out / EXAMPLE, seed or 0, address)
     with Assimilation(Study.load(out / EXAMPLE), out, seed, address) as assimilation:
         _assimilate(assimilation)
-    # An example's stored runs or forcing may end with its data, and then there is nothing to rank.
+    # An example's stored runs or forcing may end with its data, and then there is nothing to foretell.
     with suppress(InputError, RunError), redirect_stdout(sys.stderr):
-        Horizon.of_folder(files_at(out), None, None, address).advise()
+        horizon = Horizon.of_folder(files_at(out), None, None, address)
+        horizon.advise()
+        horizon.forecast()
     console.show(str(out), truth=example.truth())
     console.say(f"The run is in {out}, and its study in {out / EXAMPLE}.")
     print(printable(f"The report is {write_report(files_at(out))}"))
@@ -230,10 +232,24 @@ def forecast(
     until: Until,
     step: Spacing = None,
     address: Address = None,
-    forcing: OtherForcing = None,
+    forcing: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="Other forcing for the times to come; repeat it for an ensemble."
+        ),
+    ] = None,
     values: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="A parameter's value from now on."),
+    ] = None,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Print N whole trajectories instead.")
+    ] = None,
+    above: Annotated[
+        float | None, typer.Option(metavar="X", help="Add the probability of a reading above X.")
+    ] = None,
+    below: Annotated[
+        float | None, typer.Option(metavar="X", help="Add the probability of a reading below X.")
     ] = None,
 ) -> None:
     """Print the forecast, with 90% intervals, as CSV."""
@@ -242,8 +258,11 @@ def forecast(
     from smud_ray.study.choices import assignments
 
     held = assignments(values) if values else None
+    if draws and (above, below) != (None, None):
+        raise InputError("--above and --below sum the draws up. Give them without --draws.")
+    horizon = Horizon.of_folder(files_at(folder), until, step, address, forcing or None)
     console.print_csv(
-        Horizon.of_folder(files_at(folder), until, step, address, forcing).forecast(held)
+        horizon.trajectories(draws, held) if draws else horizon.forecast(held, above, below)
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
-from smud_ray.forecasting import Horizon, Source, model_times
+from smud_ray.forecasting import Horizon, Source, Sources, each_of, model_times
 from smud_ray.intake import no_data
 from smud_ray.result import Result
 from smud_ray.runtime.host import Host
@@ -94,20 +94,41 @@ class Estimator:
     def forecast(
         self,
         times: Iterable[Any],
-        forcing: Source | None = None,
+        forcing: Sources | None = None,
         *,
         set: Mapping[str, Any] | None = None,
+        above: float | None = None,
+        below: float | None = None,
     ) -> pd.DataFrame:
         """What readings at later model times or dates would show. The estimate is not changed.
 
         Args:
-            forcing: Other forcing for the times to come, for this forecast alone.
+            forcing: Other forcing for the times to come, for this forecast alone. A list is an
+                ensemble, whose members are equally likely.
             set: Values that some parameters have from now on, for this forecast alone.
+            above, below: A level. It adds the columns `probability`, of a reading beyond it at
+                that time, and `ever`, of one at any of the times up to then.
 
         Returns:
-            A row for each time and output: `time`, `output`, `mean`, `low` and `high`.
+            A row for each time and output: `time`, `output`, `mean`, `low`, `high` and `median`.
         """
-        return self._horizon(times, forcing).forecast(set)
+        return self._horizon(times, forcing).forecast(set, above, below)
+
+    def trajectories(
+        self,
+        times: Iterable[Any],
+        count: int = 1000,
+        forcing: Sources | None = None,
+        *,
+        set: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Equally likely futures, of which `forecast` is the summary. It has the same arguments.
+
+        Returns:
+            A row for each draw, time and output: `draw`, `time`, `output`, the model's `value`, a
+            noisy `reading`, and a column for each parameter.
+        """
+        return self._horizon(times, forcing).trajectories(count, set)
 
     def advise(
         self,
@@ -130,16 +151,19 @@ class Estimator:
         """
         return self._horizon(times, forcing).advise(names, pick)
 
-    def _horizon(self, times: Iterable[Any], forcing: Source | None) -> Horizon:
+    def _horizon(self, times: Iterable[Any], forcing: Sources | None) -> Horizon:
         run = self._open()
         now, known = run.writer.position, run.writer.channels
         wanted = model_times(times, run.clock, now.time)
-        timeline = run.feed.ahead(wanted[-1], now, forcing, reread=self._reads_forcing)
+        timelines = [
+            run.feed.ahead(wanted[-1], now, each, reread=self._reads_forcing)
+            for each in each_of(forcing)
+        ]
         # Before the first packet, nothing says which outputs will be observed.
         channels = (
             known
             or channels_of(run.study._observations)
-            or run.setup.all_channels(wanted, timeline.forcing)
+            or run.setup.all_channels(wanted, timelines[0].forcing)
         )
 
         def connect() -> AbstractContextManager[Host]:
@@ -147,7 +171,7 @@ class Estimator:
             return nullcontext(run.host) if kept else closing(run.open_host(channels))
 
         own = forcing is None
-        return Horizon(run.setup, run.files, channels, now, wanted, timeline, connect, own)
+        return Horizon(run.setup, run.files, channels, now, wanted, timelines, connect, own)
 
     def _open(self) -> Assimilation:
         if self._closed:

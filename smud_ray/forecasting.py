@@ -3,11 +3,11 @@
 import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,16 @@ from smud_ray.arrays import Floats
 from smud_ray.errors import InputError, RunError, TooManyFailures
 from smud_ray.feed import Feed
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.contract import Aim
+from smud_ray.inference.contract import Aim, Trajectories
+from smud_ray.inference.exceedance import Level, summed_up
 from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.host import Host
 from smud_ray.store import reader
-from smud_ray.store.advice import Advice, write_advice
+from smud_ray.store.advice import Advice, write_advice, write_forecast
 from smud_ray.store.files import Files
 from smud_ray.store.manifest import channels_in, study_in
-from smud_ray.store.tables import read_readings
+from smud_ray.store.tables import read_readings, spare
 from smud_ray.study.choices import held_values, positions
 from smud_ray.study.clock import Clock
 from smud_ray.study.observation_settings import RelativeNoise
@@ -37,9 +38,13 @@ from smud_ray.study.windows import Position
 _log = logging.getLogger("smud_ray")
 
 Source = pd.DataFrame | str | os.PathLike[str]
+Sources = Source | Sequence[Source]
 
 _MOST_ROWS = 5_000_000
 _RECENT_WINDOWS = 20
+# A band sums up so many draws, which place its edges to 1% of its width. A large forecast has as
+# many as make so many numbers, but at least the fewest.
+_DRAWS, _NUMBERS, _FEWEST = 4000, 4_000_000, 40
 # The readings that the report names, unless the user picks another number.
 _REPORTED = 5
 
@@ -55,6 +60,15 @@ def model_times(times: Iterable[Any] | Any, clock: Clock, after: float) -> Float
     return found
 
 
+def each_of(forcing: Sources | None) -> Sequence[Source | None]:
+    """The members of an ensemble of forcing. None stands for the study's own."""
+    if not isinstance(forcing, list | tuple):
+        return [cast(Source | None, forcing)]
+    if not forcing:
+        raise InputError("The list of forcing is empty. Give a table or a file for each member.")
+    return forcing
+
+
 @dataclass(frozen=True)
 class Horizon:
     """A run that stands at `position`, and the coming `times` that it is asked about.
@@ -62,7 +76,8 @@ class Horizon:
     Attributes:
         connect: Gives the run's coordinator. It is called only once the question has been checked,
             so bad input never starts Ray.
-        own_forcing: Whether the `timeline` has the study's forcing, and not that of a what-if.
+        timelines: One for each equally likely set of forcing.
+        own_forcing: Whether that is the study's forcing, and not that of a what-if.
     """
 
     setup: Setup
@@ -70,7 +85,7 @@ class Horizon:
     channels: tuple[Channel, ...]
     position: Position
     times: Floats
-    timeline: Timeline
+    timelines: Sequence[Timeline]
     connect: Callable[[], AbstractContextManager[Host]]
     own_forcing: bool
 
@@ -81,7 +96,7 @@ class Horizon:
         until: str | None,
         step: float | None,
         address: str | None,
-        forcing: Source | None = None,
+        forcing: Sources | None = None,
     ) -> Self:
         """By default as far ahead as the last window was long, at the latest data's spacing."""
         manifest, windows = reader.read_manifest(files), reader.count_windows(files)
@@ -102,25 +117,71 @@ class Horizon:
                 "rows. Give an earlier --until or a longer --step."
             )
         times = np.array([*(float(f"{seen[-1] + i * step:.12g}") for i in range(1, count)), last])
-        timeline = Feed(study, files, windows, _log.warning).ahead(last, position, forcing)
+        feed = Feed(study, files, windows, _log.warning)
+        timelines = [feed.ahead(last, position, each) for each in each_of(forcing)]
         setup = Setup(study)
 
         def connect() -> AbstractContextManager[Host]:
             plan = Plan.of(setup, channels, manifest["seed"])
             return closing(resume(files, study, manifest, windows, plan, address))
 
-        return cls(setup, files, channels, position, times, timeline, connect, forcing is None)
+        return cls(setup, files, channels, position, times, timelines, connect, forcing is None)
 
-    def forecast(self, values: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """A row for each time and channel, with the mean and the central 90%, noise included.
+    def forecast(
+        self,
+        values: Mapping[str, Any] | None = None,
+        above: float | None = None,
+        below: float | None = None,
+    ) -> pd.DataFrame:
+        """A row for each time and channel, with the mean, the central 90% and the median of the
+        reading. That of the study as it stands is kept for the report.
 
         Args:
             values: Those that some parameters have from now on.
+            above, below: Add the probability of a reading beyond this level, then or by then.
         """
-        held = {} if values is None else self._held(values)
-        table = self._rows().assign(**vars(self._ask("forecast", held, what_if=bool(held))))
-        sensors = any(channel.sensor is not None for channel in self.channels)
-        return table if sensors else table.drop(columns="column")
+        level = Level.of(above, below)
+        rows, held = self._rows(), self._held(values)
+        found = self._draws(self._enough, held)
+        readings = np.vstack([each.readings for each in found])
+        table = rows.assign(**summed_up(readings, found[0].band if len(found) == 1 else None))
+        if self.position.windows and self.own_forcing and not held:
+            coming = table.assign(channel=self._packet.readings.channel)
+            write_forecast(self.files, self.position.windows, coming)
+        if level:
+            table = table.assign(**level.passed(readings, self._packet.readings.channel))
+        return self._labelled(table)
+
+    def trajectories(self, count: int, values: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The same rows for each of `count` equally likely draws, with the model's `value`, a
+        noisy `reading`, and the parameters that lead up to that time.
+        """
+        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"Cannot make {count!r} draws. Ask for a whole number, 1 or more.")
+        rows, names, size = self._labelled(self._rows()), self.setup.prior.names, len(self._packet)
+        if count * size * (len(rows.columns) + len(names)) > 10 * _MOST_ROWS:
+            raise InputError(
+                f"{count:,} draws of {size:,} readings and {len(names):,} parameters make too "
+                "large a table. Ask for fewer draws, or for fewer times."
+            )
+        if count < len(self.timelines):
+            raise InputError(
+                f"{count} draws cannot stand for {len(self.timelines)} sets of forcing. "
+                "Ask for at least one draw for each."
+            )
+        found, times = self._draws(count, self._held(values)), self._packet.readings.time
+        table = rows.take(np.tile(np.arange(size), count)).reset_index(drop=True)
+        table.insert(0, "draw", np.arange(count).repeat(size))
+        if len(found) > 1:
+            sizes = [each.values.size for each in found]
+            table.insert(1, "forcing", np.arange(len(found)).repeat(sizes))
+        table["value"] = np.vstack([each.values for each in found]).ravel()
+        table["reading"] = np.vstack([each.readings for each in found]).ravel()
+        paths = np.vstack(
+            [p.values[:, p.knots.searchsorted(times)] for p in (f.paths for f in found)]
+        )
+        columns = [spare(name, list(table.columns)) for name in names]
+        return table.join(pd.DataFrame(paths.reshape(len(table), -1), columns=columns))
 
     def advise(
         self, names: str | Iterable[str] | None = None, pick: int | None = None
@@ -132,7 +193,13 @@ class Horizon:
             raise InputError(f"Cannot pick {pick!r} readings. Give a whole number, 1 or more.")
         prior = self.setup.prior
         aim = Aim(positions(names, prior, self.setup.study._constants), pick or _REPORTED)
-        rows, gains = self._rows(), self._ask("advise", aim)
+        if len(self.timelines) > 1:
+            raise InputError("Advice is given under one set of forcing. Choose one.")
+        with self._asking() as host:
+            rows, gains = (
+                self._rows(),
+                host.begin("advise", self._packet, *self.timelines, aim)(None),
+            )
         together = rows.take(gains.chosen).assign(gain=gains.added).reset_index(drop=True)
         if self.position.windows and self.own_forcing:
             named = [prior.names[i] for i in aim.parameters]
@@ -158,10 +225,30 @@ class Horizon:
         table["column"] = np.array([str(each.column) for each in self.channels])[readings.channel]
         return pd.DataFrame(table)
 
-    def _ask(self, call: str, argument: Any, *, what_if: bool = False) -> Any:
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        sensors = any(channel.sensor is not None for channel in self.channels)
+        return table if sensors else table.drop(columns="column")
+
+    @property
+    def _enough(self) -> int:
+        """Draws to sum up, of which each set of forcing has the same number."""
+        count, sets = np.clip(_NUMBERS // len(self._packet), _FEWEST, _DRAWS), len(self.timelines)
+        return sets * math.ceil(count / sets)
+
+    def _draws(self, count: int, held: Mapping[int, float]) -> list[Trajectories]:
+        """A share of so many under each set of forcing."""
+        shares = map(len, np.array_split(np.arange(count), len(self.timelines)))
+        with self._asking(what_if=bool(held)) as host:
+            return [
+                host.begin("trajectories", self._packet, timeline, share, held, member)(None)
+                for member, (timeline, share) in enumerate(zip(self.timelines, shares, strict=True))
+            ]
+
+    @contextmanager
+    def _asking(self, *, what_if: bool = False) -> Iterator[Host]:
         try:
             with self.connect() as host:
-                return host.begin(call, self._packet, self.timeline, argument)(None)
+                yield host
         except TooManyFailures as error:
             raise RunError(
                 "The model failed in the forecast. "
@@ -170,7 +257,9 @@ class Horizon:
                 f"them, or forecast less far.\n{error}"
             ) from None
 
-    def _held(self, values: Mapping[str, Any]) -> dict[int, float]:
+    def _held(self, values: Mapping[str, Any] | None) -> dict[int, float]:
+        if values is None:
+            return {}
         setup = self.setup
         plan = Plan.of(setup, self.channels, 0)
         held = held_values(values, setup.prior, setup.study._constants, plan.stored)

@@ -246,11 +246,13 @@ class Trajectories:
         paths: The parameters.
         values: (k, n) the model's outputs, with any offset of a sensor.
         readings: (k, n) the same with noise, correlated as it was learned.
+        band: That of `forecast`, from the same runs. Without it, the readings are summed up.
     """
 
     paths: Paths
     values: Floats
     readings: Floats
+    band: Band | None = None
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import INTERVAL
 from smud_ray.report import chart, series
 from smud_ray.report.chart import Area, Axis, Chart, Dots, Line, Mark, Panel, Rule, Style, spanning
 from smud_ray.report.view import View
+from smud_ray.store.advice import read_forecast
 
 _BAND = "90% forecast"
 _OFF_SCALE = Style(chart.ORANGE, 6, marker="cross")
@@ -76,6 +78,46 @@ def _around(label: str, data: Floats, low: Floats, high: Floats) -> Axis:
         return spanning(label, data)
     reach = max(0.25 * np.ptp(data), min(float(np.median(widths)), 5 * np.ptp(data) or np.inf))
     return spanning(label, data, np.clip([low, high], data.min() - reach, data.max() + reach))
+
+
+def coming(view: View) -> list[Chart]:
+    """The forecast that was asked for after the last window, if one was."""
+    if (table := read_forecast(view.files, len(view.windows))) is None:
+        return []
+    picked, remark = series.chosen(view, None)
+    wide = len(picked) <= 2
+    groups = [
+        [_ahead(view, index, table[table["channel"] == index], 200 if wide else 130)]
+        for index in picked
+        if (table["channel"] == index).any()
+    ]
+    caption = (
+        "The latest data, and the readings that are expected next. The band includes the noise, "
+        f"but no sudden change that is yet to come.{remark}"
+    )
+    return [Chart("The coming forecast", caption, groups, 1 if wide else 2)]
+
+
+def _ahead(view: View, channel: int, table: pd.DataFrame, height: int) -> Panel:
+    """With the data of twice as long a time before it, or at least the last ten."""
+    rows, now = view.readings["channel"] == channel, float(view.readings["time"][-1])
+    time, value, side = (view.readings[key][rows] for key in ("time", "value", "censored"))
+    recent = time >= min(now - 2 * (table["time"].iloc[-1] - now), time[-10:][0])
+    x, ahead = view.times.places(time[recent]), view.times.places(table["time"].to_numpy())
+    median, low, high = (table[key].to_numpy() for key in ("median", "low", "high"))
+    marks: list[Mark] = [
+        *chart.interval_marks(ahead, low, high, _BAND),
+        Line(ahead, median, chart.ESTIMATE, "forecast median"),
+        *[Dots(ahead, median, chart.FITTED_POINT, "forecast median")] * (len(ahead) == 1),
+        Rule("x", float(view.times.places([now])[0]), chart.GUIDE, "last reading"),
+        *series.data_marks(x, value[recent], side[recent]),
+    ]
+    span = spanning("", x, ahead, pad=0.015)
+    across, up = (
+        replace(view.time_axis, low=span.low, high=span.high),
+        spanning("", value[recent], low, high),
+    )
+    return Panel(series.title(view, channel, ""), across, up, marks, height)
 
 
 def overview(view: View) -> Chart:

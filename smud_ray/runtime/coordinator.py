@@ -18,7 +18,7 @@ from smud_ray.forward.engine import LocalEngine, Tally
 from smud_ray.forward.job import Runner
 from smud_ray.inference.contract import (
     Aim,
-    Band,
+    Engine,
     Gains,
     Method,
     Paths,
@@ -120,15 +120,19 @@ class Coordinator:
         spent = engine.spent + (handover.spent if handover else 0)
         return Step(update, engine.tally, spent, time.perf_counter() - began, saved, engine.rounds)
 
-    def forecast(
-        self, packet: Packet, timeline: Timeline = _PLAIN, held: Mapping[int, float] | None = None
-    ) -> Band:
-        return self._look_ahead(self.plan.method.forecast, packet, timeline, held)
-
     def trajectories(
-        self, packet: Packet, timeline: Timeline, count: int, held: Mapping[int, float] | None
+        self, packet: Packet, timeline: Timeline, count: int, held: Mapping[int, float], member: int
     ) -> Trajectories:
-        return self._look_ahead(self.plan.method.trajectories, packet, timeline, count, held)
+        """Each `member` of an ensemble of forcing gets random numbers of its own."""
+
+        def question(
+            state: Any, packet: Packet, engine: Engine, rng: np.random.Generator
+        ) -> Trajectories:
+            return self.plan.method.trajectories(
+                state, packet, engine, rng.spawn(member + 1)[-1], count, held
+            )
+
+        return self._look_ahead(question, packet, timeline)
 
     def advise(self, packet: Packet, timeline: Timeline, aim: Aim) -> Gains:
         return self._look_ahead(self.plan.method.advise, packet, timeline, aim)

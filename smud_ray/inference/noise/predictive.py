@@ -39,10 +39,12 @@ def predictive_band(
         if pattern.correlation.share:
             innovations[:, own] = rng.permuted(innovations[:, own], axis=0)
     coming = _Coming.of(record, noise, outputs, innovations)
-    mean, edges = winsorised_mean(coming.readings), _edges(coming.readings)
+    # Only log-normal noise moves the mean.
+    skewed = record.of_kind("lognormal")[seen:]
+    mean = winsorised_mean(np.where(skewed, coming.readings, coming.centre))
+    edges = _edges(coming.readings)
     if (counted := record.counted[seen:]).any():
         centre, scatter = coming.centre[:, counted], (coming.unit * coming.scores)[:, counted]
-        mean[counted] = winsorised_mean(centre)
         variance = centre.var(axis=0) + (scatter**2).mean(axis=0)
         edges[:, counted] = _count_quantiles(
             np.array(INTERVAL)[:, None], centre.mean(axis=0), variance

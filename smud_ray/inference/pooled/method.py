@@ -11,13 +11,12 @@ from smud_ray.inference.pooled.changes.select import with_changes
 from smud_ray.inference.pooled.changes.stuck import without_stuck
 from smud_ray.inference.pooled.context import Context, Discrepancy
 from smud_ray.inference.pooled.fit.solution import solve
-from smud_ray.inference.pooled.fit.step_deviation import steps_over
 from smud_ray.inference.pooled.fixed_lag import with_later_origin
 from smud_ray.inference.pooled.output.forecast import (
     Prediction,
-    checked,
     from_posterior,
     from_prior,
+    over_packet,
 )
 from smud_ray.inference.pooled.output.update import concluded, skipped
 from smud_ray.inference.pooled.runs.advance import advance, begin
@@ -137,7 +136,4 @@ class Pooled:
         if state is None:
             count = _BATCHED_PRIOR_RUNS if self.traits.batched else _PRIOR_RUNS
             return from_prior(begin(packet, context, count), context)
-        packet = replace(packet, t0=state.time)
-        fit = advance(state.fit, packet, context, steps_over(packet, state.fit), held)
-        assert fit is not None  # No budget binds a forecast.
-        return checked(fit, state.draws, context, held)
+        return over_packet(state.fit, state.draws, replace(packet, t0=state.time), context, held)

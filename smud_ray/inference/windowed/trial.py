@@ -75,10 +75,12 @@ class Trial:
         return predictive_band(self.runs.outputs, self.survivors.weights, floor, relative, rng)
 
     def trajectories(self, count: int, rng: np.random.Generator) -> Trajectories:
+        band = self.forecast(rng)
         chosen = rng.permutation(resample(self.survivors.weights, count, rng))
         values = self.runs.outputs[chosen]
         noise = self.packet.readings.noise(values) * ndtri(latin_shares(*values.shape, rng))
-        return Trajectories(Paths.constant(self.members.values[chosen]), values, values + noise)
+        paths = Paths.constant(self.members.values[chosen])
+        return Trajectories(paths, values, values + noise, band)
 
     @property
     def survivors(self) -> Members:

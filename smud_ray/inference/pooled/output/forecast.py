@@ -15,22 +15,34 @@ from smud_ray.inference.noise.predictive import predictive_band, predictive_read
 from smud_ray.inference.noise.record import Record
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import NoRuns
-from smud_ray.inference.pooled.runs.advance import begun_after, extended, holding, prior_points
+from smud_ray.inference.pooled.fit.step_deviation import steps_over
+from smud_ray.inference.pooled.output.extrapolation import in_window, over_horizon
+from smud_ray.inference.pooled.runs.advance import (
+    advance,
+    begun_after,
+    extended,
+    holding,
+    prior_points,
+)
 from smud_ray.inference.pooled.runs.design import Role
 from smud_ray.inference.pooled.state import Fit
-from smud_ray.inference.pooled.waves.emulator import Emulator
+from smud_ray.inference.pooled.waves.emulator import Emulator, excess_misfit
 from smud_ray.inference.pooled.waves.sample import even
 from smud_ray.inference.summaries import even_normal, resample
+from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 
 # Draws for a band: as many as keep their outputs to so many numbers, within these limits.
 _NUMBERS, _FEWEST, _MOST = 2e6, 40, 1000
 # A forecast starts from the residuals of so many last times, or at most so many readings.
 _LAST_TIMES, _LAST_READINGS = 64, 4000
-# A forecast that was asked for checks the emulator with so many runs. If they miss by more than
-# this share of the predictive variance, it is made from runs alone: so many, or more of a batched
-# model.
-_CHECKS, _CHECK_SHARE, _RUNS, _BATCHED_RUNS = 6, 0.02, 80, 1000
+# A forecast that was asked for advances at most so many of the kept runs.
+_ADVANCED = 96
+# The emulator's error may add this share to a reading's variance, and so 5% to its interval.
+# Beyond that, the forecast is made from replays: so many, or more of a batched model.
+_ERROR_SHARE, _RUNS, _BATCHED_RUNS = 0.1, 80, 1000
+# Before the first window nothing checks the emulator, so its misses may hold only this share.
+_PRIOR_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,6 @@ class Prediction:
         values: (k, p) the parameters at the packet's start.
         record: The last `seen` readings before the packet, then its own, with no values.
         outputs: (k, n) for all of those.
-        steady: (n,) where a walk goes on, the mean outputs if it did not.
         population: More draws of the values, where only few of them could be given outputs.
         paths: The parameters over the packet, unless they keep their `values`.
     """
@@ -51,7 +62,6 @@ class Prediction:
     seen: int
     outputs: Floats
     noise: Noise
-    steady: Floats | None = None
     population: Floats | None = None
     paths: Paths | None = None
 
@@ -62,23 +72,21 @@ class Prediction:
     def band(self, rng: np.random.Generator) -> Band:
         # Few runs are each given several draws of the noise.
         repeats = max(_count(self.outputs.shape[1]) // len(self.outputs), 1)
-        found = predictive_band(
-            self.record, self.noise, np.tile(self.outputs, (repeats, 1)), self.seen, rng
-        )
-        if self.steady is None:
-            return found
-        # Random steps in a growth rate would inflate a true mean.
-        mean = found.mean + (self.steady - self.outputs.mean(axis=0))[self.seen :]
-        return replace(found, mean=np.clip(mean, found.low, found.high))
+        outputs = np.tile(self.outputs, (repeats, 1))
+        return predictive_band(self.record, self.noise, outputs, self.seen, rng)
 
     def trajectories(self, count: int, rng: np.random.Generator) -> Trajectories:
         """Each draw serves about equally often, and each time with other noise."""
-        chosen = rng.permutation(resample(np.ones(len(self.outputs)), count, rng))
+        band, chosen = (
+            self.band(rng),
+            rng.permutation(resample(np.ones(len(self.outputs)), count, rng)),
+        )
         paths, outputs = self.paths or Paths.constant(self.values), self.outputs[chosen]
         return Trajectories(
             Paths(paths.values[chosen], paths.knots),
             outputs[:, self.seen :],
             predictive_readings(self.record, self.noise, outputs, self.seen, rng),
+            band,
         )
 
     def gains(self, aim: Aim, prior: Prior) -> Gains:
@@ -114,81 +122,99 @@ def from_prior(fit: Fit, context: Context) -> Prediction:
     if len(points) < count:
         emulator, _ = _emulator(fit, context)
         misses = emulator.process.misses(emulator.remainder)[emulator.focus > 0]
-        if len(misses) and (misses**2).mean() < _CHECK_SHARE * outputs.var(axis=0).mean():
+        if len(misses) and (misses**2).mean() < _PRIOR_SHARE * outputs.var(axis=0).mean():
             outputs = emulator.outputs(points := prior_points(context.latent(fit), count, context))
-    return Prediction(_values(fit, points, context), _blank(fit, 0), 0, outputs, fit.noise)
+    values, paths = _values(fit, points, context), context.latent(fit).paths(points, fit.segment.t0)
+    return Prediction(values, _blank(fit, 0), 0, outputs, fit.noise, paths=paths)
 
 
 def from_posterior(fit: Fit, draws: Sample, context: Context) -> tuple[Fit, Prediction]:
     """For a fit that has just been advanced. It comes back with the peak's outputs up to date."""
     points = posterior_points(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
-    fitted, found = _emulated(fit, points, context)
+    (emulator, likelihood), record = _emulator(fit, context), _blank(fit, _first(fit))
+    emulated = in_window(fit, emulator, likelihood, points, record, context)
+    found, fitted = (
+        _prediction(fit, points, emulated.outputs, context),
+        emulator.outputs(fit.peak[None])[0],
+    )
     # An emulator that was not good enough to be sampled does not forecast either.
     on_model = fit.verification and fit.verification.on_model
     if on_model and context.traits.batched and context.room(fit, essential=False) > len(points):
-        found = _from_runs(found, _run(fit, points, context, {}))
+        found = _replayed(fit, points, context, None) or found
     return replace(
         fit, fitted=fitted, noise=plain_noise(fit.segment.record, fitted, fit.noise)
     ), found
 
 
-def checked(fit: Fit, draws: Sample, context: Context, held: Mapping[int, float]) -> Prediction:
-    """The same, but from runs of the model where the emulator does not hold that far ahead."""
-    points = posterior_points(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
-    found, real = _emulated(fit, points, context)[1], _run(fit, points[:_CHECKS], context, held)
-    misses = np.nan_to_num((real - found.outputs[:_CHECKS]) ** 2, nan=np.inf).mean(axis=0)
-    sigma = np.nan_to_num(found.noise.sigma(found.record, found.outputs.mean(axis=0)))
-    variance = found.outputs.var(axis=0) + sigma**2 * ~found.record.of_kind("lognormal")
-    if not (misses <= _CHECK_SHARE * variance)[found.seen :].all():
-        more = points[_CHECKS : _BATCHED_RUNS if context.traits.batched else _RUNS]
-        found = _from_runs(found, np.vstack([real, _run(fit, more, context, held)]))
+def over_packet(
+    fit: Fit, draws: Sample, packet: Packet, context: Context, held: Mapping[int, float]
+) -> Prediction:
+    """For a packet with no data: from the kept runs, or from replays if those do not suffice."""
+    steps, origin = steps_over(packet, fit), fit.segment.origin
+    others = len(fit.design.without(Role.TRAINING)) + steps * int(context.prior.gradual.sum())
+    others += len(origin.probes) if origin else 0
+    excess = excess_misfit(fit.design, context.likelihood(fit))
+    kept = fit.design.thinned(excess, max(_ADVANCED - others, context.wave(fit)))
+    near = np.flatnonzero((excess[kept] == 0) & fit.design.ok[kept])
+    advanced = advance(replace(fit, design=fit.design[kept]), packet, context, steps, held)
+    assert advanced is not None  # No budget binds a forecast.
+    fit, record = advanced, _blank(advanced, _first(advanced))
+    points = posterior_points(fit, draws, _count(len(record)), context)
+    emulator, likelihood = _emulator(fit, context, ahead=False)
+    emulated = over_horizon(fit, emulator, points, record, context)
+    ahead, found = slice(-len(packet), None), None
+    # No emulator knows which draws would fail as a run in the posterior just has.
+    if not (
+        emulated
+        and fit.design.ok[near].all()
+        and (emulated.error <= _ERROR_SHARE * emulated.variance)[ahead].all()
+    ):
+        runs = points[: _BATCHED_RUNS if context.traits.batched else _RUNS]
+        found = _replayed(fit, runs, context, held)
+    if not found:
+        emulated = emulated or in_window(fit, emulator, likelihood, points, record, context)
+        found = _prediction(fit, points, emulated.outputs, context, held)
     if len(found.values) >= len(draws.values):
         return found
     points = posterior_points(fit, draws, len(draws.values) // 2 * 2, context)
     return replace(found, population=_values(fit, points, context))
 
 
-def _emulator(fit: Fit, context: Context) -> tuple[Emulator, Likelihood]:
-    """One that has not seen the last packet's data."""
+def _emulator(fit: Fit, context: Context, *, ahead: bool = True) -> tuple[Emulator, Likelihood]:
+    """One that has not seen the last packet's data. Its outputs there count only if `ahead`."""
     if not fit.design.ok.any():
         raise NoRuns
     record = _blank(fit, 0)
+    if not ahead:
+        record = replace(
+            record, used=record.used & (np.arange(len(record)) < fit.segment.edges[-2])
+        )
     likelihood = Likelihood(record, plain_noise(record, fit.fitted, fit.noise), fit.fitted)
     return Emulator.train(fit, likelihood, context), likelihood
 
 
-def _emulated(fit: Fit, points: Floats, context: Context) -> tuple[Floats, Prediction]:
-    """The peak's outputs (n,), and a prediction from these points with the emulator's error."""
-    (emulator, likelihood), rows, rng = (
-        _emulator(fit, context),
-        slice(_first(fit), None),
-        context.rng,
-    )
-    surface = emulator.under(likelihood)
-    errors = rng.standard_normal((len(points), len(surface.mix))) @ surface.mix
-    errors *= np.sqrt(surface.predict(points)[1])[:, None]
-    outputs = emulator.outputs(points, rows) + errors @ emulator.remainder[:, rows]
+def _prediction(
+    fit: Fit,
+    points: Floats,
+    outputs: Floats,
+    context: Context,
+    held: Mapping[int, float] | None = None,
+) -> Prediction:
+    """From the points' outputs for the last readings, to which the engine's own error is added."""
+    first, now = len(fit.fitted) - outputs.shape[1], fit.segment.ends[-2]
     if (error := context.error(fit)) is not None:
-        outputs += rng.standard_normal((len(points), len(error))) @ error[:, rows]
-    still, steady = points.copy(), None
-    if (coming := fit.terms.walk.starts >= fit.segment.ends[-2]).any():
-        still[:, context.latent(fit).steps] *= ~coming
-        steady = emulator.outputs(still, rows).mean(axis=0)
-    seen, values = fit.segment.edges[-2] - rows.start, _values(fit, points, context)
-    found = Prediction(values, _blank(fit, rows.start), int(seen), outputs, fit.noise, steady)
-    return emulator.outputs(fit.peak[None])[0], found
+        outputs = (
+            outputs + context.rng.standard_normal((len(points), len(error))) @ error[:, first:]
+        )
+    paths = holding(context.latent(fit).paths(points, now), held)
+    seen, values = int(fit.segment.edges[-2] - first), _values(fit, points, context)
+    return Prediction(values, _blank(fit, first), seen, outputs, fit.noise, paths=paths)
 
 
-def _from_runs(found: Prediction, outputs: Floats) -> Prediction:
-    """With these outputs for its first draws, unless all but one have failed."""
-    ok = np.isfinite(outputs).all(axis=1)
-    if ok.sum() < 2:
-        return found
-    return replace(found, values=found.values[: len(ok)][ok], outputs=outputs[ok])
-
-
-def _run(fit: Fit, points: Floats, context: Context, held: Mapping[int, float]) -> Floats:
-    """The outputs that a prediction needs, and NaN where a run fails."""
+def _replayed(
+    fit: Fit, points: Floats, context: Context, held: Mapping[int, float] | None
+) -> Prediction | None:
+    """From runs that start at the origin. None if all but one fail."""
     segment, origin, latent = fit.segment, fit.segment.origin, context.latent(fit)
     paths, now = latent.paths(points, segment.t0), segment.ends[-2]
     if held:
@@ -199,8 +225,8 @@ def _run(fit: Fit, points: Floats, context: Context, held: Mapping[int, float]) 
         paths = Paths(values, knots)
     states = origin.start[np.zeros(len(points), np.intp)] if origin else None
     runs = context.engine.simulate(paths, states, segment.packets)
-    outputs = latent.observed(points, runs.outputs, segment.readings)
-    return np.where(runs.ok[:, None], outputs, np.nan)[:, _first(fit) :]
+    outputs = latent.observed(points, runs.outputs, segment.readings)[runs.ok, _first(fit) :]
+    return _prediction(fit, points[runs.ok], outputs, context, held) if len(outputs) > 1 else None
 
 
 def _count(readings: int) -> int:
