@@ -173,6 +173,21 @@ class Likelihood:
         white = self._white(z)
         return np.asarray(np.einsum("kn,kn->k", white, white) + extra)
 
+    def pointwise(self, outputs: Floats) -> Floats:
+        """(k, n) each reading's share of log L, which is its density given the earlier ones.
+
+        An outlier has no share, and gets its own density.
+        """
+        constant, used = self._log_density_here + self.z**2 / 2, self.record.used
+        constant += self._shared.log_determinant / used.sum() if self._shared else 0.0
+        for rows, each in self.filters:
+            constant[rows] -= np.log(each.deviation[0])
+        for rows, tails in self.tails:
+            constant[rows] += tails.log_constant + _LOG_ROOT_TWO_PI
+        found, alone = constant - self.residuals(outputs) ** 2 / 2, ~used
+        alone[self._pointwise] = True
+        return np.where(alone, self._log_densities(outputs), found)
+
     @property
     def marginal(self) -> Marginal:
         return Marginal(self.expected_misfit, self.unknown_scale)
