@@ -142,6 +142,7 @@ def _sections(view: View) -> dict[str, list[Chart]]:
     return {
         "hindsight": [history_charts.hindsight(view, names)] if view.revised else [],
         "fit": [fit_charts.fit(view)] if view.revised else [],
+        "coming": forecast_charts.coming(view),
         "parameters": [history_charts.parameters(view, names)],
         "forecasts": [*overview, forecast_charts.forecasts(view)],
         "densities": [density_charts.densities(view, names, last), *pairs],
