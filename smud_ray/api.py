@@ -1,5 +1,6 @@
 """Whole jobs in one call."""
 
+import logging
 import os
 from collections.abc import Iterable
 from contextlib import closing
@@ -13,7 +14,7 @@ from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
 from smud_ray.forecasting import Source, model_times
 from smud_ray.forward.setup import Setup
-from smud_ray.result import Result
+from smud_ray.result import HOLD_AT, Result
 from smud_ray.runtime.coordinator import Plan
 from smud_ray.runtime.host import open_host
 from smud_ray.study.clock import Clock
@@ -21,6 +22,8 @@ from smud_ray.study.forcing import ForcingFeed, require
 from smud_ray.study.packets import blank_packet, output_names
 from smud_ray.study.study import Study, as_study
 from smud_ray.study.timeline import Timeline
+
+_log = logging.getLogger("smud_ray")
 
 
 def run(
@@ -66,6 +69,13 @@ def simulate(
         Each output as (k, T) or (k, T, sensors), in order of time; NaN for a member that failed.
     """
     setup = Setup(as_study(study))
+    if window := getattr(values, "attrs", {}).get(HOLD_AT):
+        _log.warning(
+            "These values hold at the end of window %d, and `simulate` runs them from time 0. That "
+            "ignores the changes or the drift in their run, so the outputs are neither its fit "
+            "nor its forecast. For draws of the forecast, use `Estimator.trajectories`.",
+            window,
+        )
     values, names = pd.DataFrame(values), list(setup.prior.names)
     if missing := [name for name in names if name not in values.columns]:
         raise InputError(f"`values` has no column {missing[0]!r}. Give one for each parameter.")

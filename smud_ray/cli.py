@@ -92,7 +92,7 @@ def demo(
     example.write_once(out / EXAMPLE, seed or 0, address)
     with Assimilation(Study.load(out / EXAMPLE), out, seed, address) as assimilation:
         _assimilate(assimilation)
-    # An example's stored runs or forcing may end with its data, and then there is nothing to foretell.
+    # An example's stored runs or forcing may end with its data, and then nothing lies ahead.
     with suppress(InputError, RunError), redirect_stdout(sys.stderr):
         horizon = Horizon.of_folder(files_at(out), None, None, address)
         horizon.advise()

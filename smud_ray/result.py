@@ -12,7 +12,7 @@ import pandas as pd
 
 from smud_ray.errors import InputError
 from smud_ray.inference.summaries import resample
-from smud_ray.inference_data import inference_data
+from smud_ray.inference_data import inference_data, replicates
 from smud_ray.report import density_charts, fit_charts, forecast_charts, history_charts
 from smud_ray.report.chart import Chart
 from smud_ray.report.view import Truth, View
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Names = str | Iterable[str] | None
+
+# Draws carry this attribute, with their window, if they do not hold for the whole record.
+HOLD_AT = "smud_ray.hold_at"
 
 
 class Result:
@@ -61,21 +64,23 @@ class Result:
     def members(self, window: int | None = None) -> pd.DataFrame:
         """The updated density after a window, the last by default: a `weight` and the values."""
         frame: pd.DataFrame = self._view.table("members", self._view.number(window)).to_pandas()
-        return frame.drop(columns=spare("window", self._view.names))
+        frame = frame.drop(columns=spare("window", self._view.names))
+        if self._moves(self._view.number(window)):
+            frame.attrs[HOLD_AT] = self._view.number(window)
+        return frame
 
     def draws(self, count: int = 1000, window: int | None = None, seed: int = 0) -> pd.DataFrame:
         """Equally weighted draws from `members`, in random order."""
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"count is {count!r}. Ask for a whole number of draws, 1 or more.")
-        members, rng = self.members(window), np.random.default_rng(seed)
-        weights = members.pop(spare("weight", self._view.names)).to_numpy()
-        return members.iloc[rng.permutation(resample(weights, count, rng))].reset_index(drop=True)
+        return self._drawn(count, window, seed).reset_index(drop=True)
 
     def to_arviz(self, count: int = 1000, window: int | None = None, seed: int = 0) -> Any:
-        """`draws` as one chain, with the data up to that window. It needs the extra `arviz`."""
-        view, draws = self._view, self.draws(count, window, seed)
+        """`draws` as one chain, with the data up to that window, their replicates and their
+        likelihood. It needs the extra `arviz`.
+        """
+        view, draws = self._view, self._drawn(count, window, seed)
         data = pd.concat(view.table("data", i + 1).to_pandas() for i in range(view.number(window)))
-        return inference_data(draws, data, view.manifest["study"]["parameters"])
+        found = replicates(view.files, view.number(window), draws.index.to_numpy(), data, seed)
+        return inference_data(draws, data, view.manifest["study"]["parameters"], found)
 
     def plot_hindsight(self, names: Names = None, *, truth: Truth | None = None) -> "Figure":
         """Each parameter's history as all the data tell it, with its 90% interval and changes."""
@@ -144,6 +149,24 @@ class Result:
         from smud_ray.report.page import fragment
 
         return fragment(self._view)
+
+    def _drawn(self, count: int, window: int | None, seed: int) -> pd.DataFrame:
+        """Each draw has the index of its member."""
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"count is {count!r}. Ask for a whole number of draws, 1 or more.")
+        members, rng = self.members(window), np.random.default_rng(seed)
+        weights = members.pop(spare("weight", self._view.names)).to_numpy()
+        return members.iloc[rng.permutation(resample(weights, count, rng))]
+
+    def _moves(self, window: int) -> bool:
+        """Whether a run with constant values is not what was fitted up to that window."""
+        study, lines = self._view.manifest["study"], self._view.manifest["study"]["parameters"]
+        drifts = [line.get("drifts") for line in lines.values() if isinstance(line, dict)]
+        return bool(
+            any(change["window"] <= window for change in self._view.summary["changes"])
+            or any(each in ("gradual", "trend") for each in drifts)
+            or study["model"].get("state_noise")
+        )
 
     def _drawable(self, truth: Truth | None = None) -> View:
         self._view.number(None)

@@ -69,6 +69,12 @@ def run(tank):
 
 
 @pytest.fixture(scope="session")
+def design():
+    """The slopes of the run's readings."""
+    return slopes(range(1, 9))
+
+
+@pytest.fixture(scope="session")
 def exact_gains():
     def gains(times, chosen, taken=()):
         """What each reading adds to those `taken`, as a share of the variance before them."""

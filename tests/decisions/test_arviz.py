@@ -1,8 +1,10 @@
 import sys
 
 import arviz
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from stored_runs import FORMATS
 
 import smud_ray as smud
@@ -40,3 +42,22 @@ def test_that_without_arviz_the_error_names_the_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(smud.InputError, match=r"\[arviz\]"):
         smud.open_run(run).to_arviz()
+
+
+def test_that_loo_and_the_replicates_match_the_closed_form(run, design):
+    found = smud.open_run(run).to_arviz(2000)
+    y = found.observed_data["y"].to_numpy() - np.tile([0, 3], 8)
+    cov = design @ np.diag([0.25, 1, 1]) @ design.T + 0.25 * np.eye(16)
+    precision = np.linalg.inv(cov)
+    misses, variances = precision @ (y - design[:, 0]) / np.diag(precision), 1 / np.diag(precision)
+    exact = stats.norm.logpdf(misses, 0, np.sqrt(variances))
+    assert arviz.loo(found, pointwise=True).elpd_i.to_numpy() == pytest.approx(exact, abs=0.1)
+    values = np.column_stack([found.posterior["inflow"][0], found.posterior["wave"][0]])
+    noise = found.posterior_predictive["y"].to_numpy()[0] - np.tile([0, 3], 8) - values @ design.T
+    assert np.cov(noise.T) == pytest.approx(0.25 * np.eye(16), abs=0.03)
+
+
+def test_that_a_run_with_no_emulator_says_which_groups_it_lacks(caplog):
+    found = smud.open_run(FORMATS / "2/windowed/run").to_arviz()
+    assert not hasattr(found, "log_likelihood")
+    assert "no `log_likelihood`" in caplog.text
