@@ -74,6 +74,7 @@ class PooledState:
         draws, point: Points of the posterior, and the MUD point.
         effective: About as many independent draws as those are worth.
         dropped: All that the budget has not allowed so far.
+        sampled: Runs at equally likely draws, if the model itself was sampled. Forecasts use them.
     """
 
     fit: Fit
@@ -82,6 +83,7 @@ class PooledState:
     effective: float
     track: Track = field(default_factory=Track)
     dropped: tuple[str, ...] = ()
+    sampled: Design | None = None
 
     @property
     def time(self) -> float:

@@ -16,7 +16,7 @@ from smud_ray.inference.pooled.fit.solution import Solution
 from smud_ray.inference.pooled.output import warnings
 from smud_ray.inference.pooled.output.diagnostics import diagnose
 from smud_ray.inference.pooled.output.estimates import Estimate, hindsight, revised
-from smud_ray.inference.pooled.output.forecast import Prediction
+from smud_ray.inference.pooled.output.forecast import Prediction, sampled_runs
 from smud_ray.inference.pooled.runs.design import Design, Role
 from smud_ray.inference.pooled.state import PooledState, Track
 from smud_ray.inference.pooled.waves.emulator import MOST_TRAINING, excess_misfit
@@ -50,7 +50,8 @@ def concluded(
         before.track if before else Track(), shown_band, last.readings, flagged, chance
     )
     dropped = tuple(dict.fromkeys([*(before.dropped if before else ()), *context.budget.dropped]))
-    state = PooledState(fit, draws, point, outcome.posterior.effective, track, dropped)
+    sampled = sampled_runs(fit, draws, context)
+    state = PooledState(fit, draws, point, outcome.posterior.effective, track, dropped, sampled)
 
     own = Likelihood(last.record, noise, forecast.mean)
     found = diagnose(predicted.ahead, own, len(context.prior), context.rng)
