@@ -20,9 +20,9 @@ def estimator(model, parameters, y, **observations):
     """It has taken `y` in two packets. The list gathers the start of each member's run."""
     starts = []
 
-    def advance(params, state, t0, times, **forcing):
+    def advance(params, state, t0, times, *forcing):
         starts.extend([t0] * len(next(iter(params.values()))))
-        return model(params, state, t0, times, **forcing)
+        return model(params, state, t0, times, *forcing)
 
     tables = {key: observations.pop(key) for key in ("changes", "forcing") if key in observations}
     study = smud.Study(

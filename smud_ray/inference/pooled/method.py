@@ -136,4 +136,4 @@ class Pooled:
         if state is None:
             count = _BATCHED_PRIOR_RUNS if self.traits.batched else _PRIOR_RUNS
             return from_prior(begin(packet, context, count), context)
-        return over_packet(state.fit, state.draws, replace(packet, t0=state.time), context, held)
+        return over_packet(state, replace(packet, t0=state.time), context, held)

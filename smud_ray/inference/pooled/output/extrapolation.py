@@ -64,10 +64,11 @@ def over_horizon(
     """From an emulator for these readings alone. None if too few runs tell its error.
 
     The error is a random sum of the misses with which the runs in the posterior are foretold, each
-    from the others.
+    from the others. It is larger at a point that lies further from the runs than they do.
     """
-    training = emulator.runs.role == Role.TRAINING
-    near = training & (emulator.excess == 0) & (emulator.focus > 0)
+    # A posterior that is held to least squares may be wider than the likelihood tells.
+    excess = np.where(_among(emulator.runs.points, points, fit.spread), 0.0, emulator.excess)
+    near = (emulator.runs.role == Role.TRAINING) & (excess == 0) & (emulator.focus > 0)
     if near.sum() < _FEWEST:
         return None
     mix = context.rng.standard_normal((len(points), near.sum())) / np.sqrt(near.sum())
@@ -79,12 +80,22 @@ def over_horizon(
             centre=emulator.process.centre,
             spread=fit.spread,
             slopes_at=emulator.process.centre,
-            excess=emulator.excess,
+            excess=excess,
             focus=1.0 * near,
         )
         errors = mix @ (process.weights[: len(near)] / process.precision[:, None])[near]
+        remote = process.variance(process.features(points)) / (1 / process.precision[near]).mean()
+        errors *= np.sqrt(np.maximum(remote, 1))[:, None]
         found.append(_drawn(replace(scaled, process=process), logged, points, errors, record, fit))
     return _best(found)
+
+
+def _among(runs: Floats, draws: Floats, spread: Floats) -> Bools:
+    """(m,) true for the runs inside the ellipsoid that holds 99% of the draws."""
+    offsets = (np.vstack([runs, draws]) - draws.mean(axis=0)) / spread
+    cov = np.cov(offsets[len(runs) :], rowvar=False) + 1e-9 * np.eye(len(spread))
+    squares = (offsets * np.linalg.solve(cov, offsets.T).T).sum(axis=1)
+    return np.asarray(squares[: len(runs)] <= np.quantile(squares[len(runs) :], 0.99))
 
 
 def _scales(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smud_ray.arrays import Floats
+from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.advice import variance_removed, with_covariance
 from smud_ray.inference.contract import Aim, Band, Gains, Paths, Sample, Trajectories
 from smud_ray.inference.noise.learning import plain_noise
@@ -24,8 +24,8 @@ from smud_ray.inference.pooled.runs.advance import (
     holding,
     prior_points,
 )
-from smud_ray.inference.pooled.runs.design import Role
-from smud_ray.inference.pooled.state import Fit
+from smud_ray.inference.pooled.runs.design import Design, Role
+from smud_ray.inference.pooled.state import Fit, PooledState
 from smud_ray.inference.pooled.waves.emulator import Emulator, excess_misfit
 from smud_ray.inference.pooled.waves.sample import even
 from smud_ray.inference.summaries import even_normal, resample
@@ -138,39 +138,48 @@ def from_posterior(fit: Fit, draws: Sample, context: Context) -> tuple[Fit, Pred
         emulator.outputs(fit.peak[None])[0],
     )
     # An emulator that was not good enough to be sampled does not forecast either.
-    on_model = fit.verification and fit.verification.on_model
-    if on_model and context.traits.batched and context.room(fit, essential=False) > len(points):
+    if _on_model(fit, context, len(points)):
         found = _replayed(fit, points, context, None) or found
     return replace(
         fit, fitted=fitted, noise=plain_noise(fit.segment.record, fitted, fit.noise)
     ), found
 
 
+def sampled_runs(fit: Fit, draws: Sample, context: Context) -> Design | None:
+    """Runs at equally likely draws, for the forecasts that follow a window which sampled the model.
+
+    The emulator's runs need not lie where those draws do.
+    """
+    if not _on_model(fit, context, _ADVANCED):
+        return None
+    # A generator of their own leaves the window's numbers as they are.
+    return context.replay(fit, even(draws, _ADVANCED, np.random.default_rng(fit.segment.window)))
+
+
 def over_packet(
-    fit: Fit, draws: Sample, packet: Packet, context: Context, held: Mapping[int, float]
+    state: PooledState, packet: Packet, context: Context, held: Mapping[int, float]
 ) -> Prediction:
     """For a packet with no data: from the kept runs, or from replays if those do not suffice."""
-    steps, origin = steps_over(packet, fit), fit.segment.origin
-    others = len(fit.design.without(Role.TRAINING)) + steps * int(context.prior.gradual.sum())
-    others += len(origin.probes) if origin else 0
-    excess = excess_misfit(fit.design, context.likelihood(fit))
-    kept = fit.design.thinned(excess, max(_ADVANCED - others, context.wave(fit)))
-    near = np.flatnonzero((excess[kept] == 0) & fit.design.ok[kept])
-    advanced = advance(replace(fit, design=fit.design[kept]), packet, context, steps, held)
-    assert advanced is not None  # No budget binds a forecast.
-    fit, record = advanced, _blank(advanced, _first(advanced))
+    draws, (fit, near) = state.draws, _advanced(state, packet, context, held)
+    record, runs = _blank(fit, _first(fit)), fit.design[near & fit.design.ok]
     points = posterior_points(fit, draws, _count(len(record)), context)
-    emulator, likelihood = _emulator(fit, context, ahead=False)
-    emulated = over_horizon(fit, emulator, points, record, context)
-    ahead, found = slice(-len(packet), None), None
+    # A draw that occurs twice would foretell itself.
+    distinct = np.sort(np.unique(fit.design.points, axis=0, return_index=True)[1])
+    emulator, likelihood = _emulator(
+        replace(fit, design=fit.design[distinct]), context, ahead=False
+    )
+    emulated, found = over_horizon(fit, emulator, points, record, context), None
     # No emulator knows which draws would fail as a run in the posterior just has.
     if not (
         emulated
-        and fit.design.ok[near].all()
-        and (emulated.error <= _ERROR_SHARE * emulated.variance)[ahead].all()
+        and len(runs) == near.sum()
+        and (emulated.error <= _ERROR_SHARE * emulated.variance)[-len(packet) :].all()
     ):
-        runs = points[: _BATCHED_RUNS if context.traits.batched else _RUNS]
-        found = _replayed(fit, runs, context, held)
+        if state.sampled and len(runs) > 1:
+            found = _prediction(fit, runs.points, runs.outputs[:, -len(record) :], context, held)
+        else:
+            count = _BATCHED_RUNS if context.traits.batched else _RUNS
+            found = _replayed(fit, points[:count], context, held)
     if not found:
         emulated = emulated or in_window(fit, emulator, likelihood, points, record, context)
         found = _prediction(fit, points, emulated.outputs, context, held)
@@ -178,6 +187,33 @@ def over_packet(
         return found
     points = posterior_points(fit, draws, len(draws.values) // 2 * 2, context)
     return replace(found, population=_values(fit, points, context))
+
+
+def _advanced(
+    state: PooledState, packet: Packet, context: Context, held: Mapping[int, float]
+) -> tuple[Fit, Bools]:
+    """With the runs that are worth advancing, and which of them lay in the posterior."""
+    fit, steps, origin = state.fit, steps_over(packet, state.fit), state.fit.segment.origin
+    room = (
+        _ADVANCED - steps * int(context.prior.gradual.sum()) - len(origin.probes if origin else ())
+    )
+    if state.sampled:
+        design = state.sampled[: max(room, context.wave(fit))]
+        near = design.ok
+    else:
+        excess = excess_misfit(fit.design, context.likelihood(fit))
+        room -= len(fit.design.without(Role.TRAINING))
+        kept = fit.design.thinned(excess, max(room, context.wave(fit)))
+        design, near = fit.design[kept], (fit.design.ok & (excess == 0))[kept]
+    found = advance(replace(fit, design=design), packet, context, steps, held)
+    assert found is not None  # No budget binds a forecast.
+    return found, np.pad(near, (0, len(found.design) - len(near)))
+
+
+def _on_model(fit: Fit, context: Context, runs: int) -> bool:
+    """Whether the model itself was sampled, and so many more replays of it are cheap."""
+    sampled = bool(fit.verification and fit.verification.on_model)
+    return sampled and context.traits.batched and context.room(fit, essential=False) > runs
 
 
 def _emulator(fit: Fit, context: Context, *, ahead: bool = True) -> tuple[Emulator, Likelihood]:
