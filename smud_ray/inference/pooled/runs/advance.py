@@ -22,6 +22,7 @@ from smud_ray.inference.pooled.fit.step_deviation import (
 from smud_ray.inference.pooled.model.dates import stepped
 from smud_ray.inference.pooled.model.known import with_packet
 from smud_ray.inference.pooled.model.latent import Latent
+from smud_ray.inference.pooled.model.outputs import with_outputs
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.model.terms import Initial, Terms
 from smud_ray.inference.pooled.runs.budget import first_draws
@@ -148,6 +149,7 @@ def advance(
 
 def lengthened(fit: Fit, packet: Packet, context: Context, steps: int) -> Fit:
     """With the packet in its segment and its terms. The runs have not yet been over it."""
+    fit = with_outputs(fit, context.traits.noise)
     segment, walk = (
         fit.segment.plus(packet),
         with_steps(fit.terms.walk, context.prior, packet, steps),
