@@ -2,7 +2,8 @@
 
 A window holds if the amended study would have given it the same data, model and settings. The new
 folder gets a copy of such windows up to one that has a checkpoint, and goes on from there as any
-run does. So it ends with the numbers of a fresh run, and no method knows of amendments.
+run does. So it ends with the numbers of a fresh run, or after a stricter `false_alarm_rate` with
+those of a fresh run that had drawn other random numbers.
 """
 
 import os
@@ -23,6 +24,7 @@ from smud_ray.inheriting import InheritedFeed, OldRun
 from smud_ray.report.text import counted, listed
 from smud_ray.resuming import checkpoints
 from smud_ray.runtime.checkpoint import handover_in
+from smud_ray.runtime.coordinator import Plan
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files, files_at
 from smud_ray.store.manifest import amended_settings, first_other_change, model_in
@@ -31,9 +33,6 @@ from smud_ray.store.reader import CHECKPOINTS, WINDOWS, numbered
 from smud_ray.study.packets import Packet, Readings, output_names
 from smud_ray.study.revisions import when
 from smud_ray.study.study import Study
-
-# Each reading has its own σ, so the data show from which time on this setting matters.
-_SHOWN_IN_THE_DATA = "[observations] sigma"
 
 
 @dataclass(frozen=True)
@@ -141,7 +140,7 @@ def _begin(run: Assimilation, old: OldRun, say: Callable[[str], None], growing: 
 def _differences(run: Assimilation, old: OldRun, packets: list[Packet]) -> Iterator[Difference]:
     settings = amended_settings(old.manifest, run.writer.manifest)
     for key in settings:
-        yield Difference(key, np.inf if key == _SHOWN_IN_THE_DATA else -np.inf)
+        yield Difference(key, _holds_until(key, old, run.writer.manifest))
     if (time := first_other_change(old.manifest, run.writer.manifest)) < np.inf:
         words = f"the known changes from {when(time, run.clock)} on"
         yield Difference(words, float(np.nextafter(time, np.inf)))
@@ -153,12 +152,38 @@ def _differences(run: Assimilation, old: OldRun, packets: list[Packet]) -> Itera
     if old.damage:
         yield Difference(old.damage, np.inf)
     was, now = ([(c.output, c.sensor) for c in each] for each in (old.channels, channels))
-    # A method's state has a part for each output, and knows a sensor by its place in the list.
-    if was != now[: len(was)] or output_names(old.channels) != output_names(channels):
+    more = output_names(old.channels) != output_names(channels)
+    # A method's state knows a sensor by its place in the list.
+    if was != now[: len(was)] or (more and not _takes_more_outputs(run)):
         yield Difference("the observed outputs")
     elif old.records and old.has_the_clock_of(run.writer.manifest):
         yield from _differences_in_data(run, old, packets)
     yield from _differences_in_budget(run, old)
+
+
+def _holds_until(key: str, old: OldRun, manifest: dict[str, Any]) -> float:
+    """The `time` of the difference that another value of this setting makes."""
+    if key == "[observations] sigma":
+        return np.inf  # Each reading has its own σ, so the data show from when on it matters.
+    was, now = (each["binding"].get(key) for each in (old.manifest, manifest))
+    if key == "[observations] noise":
+        kinds = (
+            [each.get(name, "auto") if isinstance(each, dict) else each for each in (was, now)]
+            for name in output_names(old.channels)
+        )
+        return np.inf if all(one == other for one, other in kinds) else -np.inf
+    if key == "[method] false_alarm_rate" and None not in (was, now) and now < was:
+        # A stricter test flags nothing where a laxer one has not. The last window is redone in any
+        # case, since the shifts that it calls detectable depend on the rate.
+        flags = (r for r in old.records if any(not c.get("known") for c in r["changes"]))
+        return float(min((r["last_time"] for r in (*flags, *old.records[-1:])), default=-np.inf))
+    return -np.inf
+
+
+def _takes_more_outputs(run: Assimilation) -> bool:
+    """Whether the method can go on from a state that it made for fewer outputs."""
+    method = Plan.of(run.setup, run.writer.channels, 0).method
+    return bool(getattr(method, "takes_more_outputs", False))
 
 
 def _differences_in_data(

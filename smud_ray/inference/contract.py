@@ -395,6 +395,9 @@ class Method(Protocol[State]):
     fields are `int`, `float`, `bool`, `str`, a `Literal`, `Floats`, `Ints`, `Bools`, `States`, such
     dataclasses (never a subclass of the one named), `tuple[X, ...]`, `tuple[X, Y]` or `X | None`.
     The fields' names are in run folders. A field that a stored state lacks takes its default.
+
+    A method that can go on from a state which it made for fewer outputs has a true attribute
+    `takes_more_outputs`.
     """
 
     @property

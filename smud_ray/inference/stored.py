@@ -119,6 +119,7 @@ class Stored:
 
     method: Pooled
     state_type: ClassVar[type[StoredState]] = StoredState
+    takes_more_outputs: ClassVar[bool] = True
 
     def step(
         self, state: StoredState | None, packet: Packet, engine: Engine, rng: np.random.Generator

@@ -3,8 +3,8 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from decay import command
+from scipy import stats
 
 import smud_ray as smud
 

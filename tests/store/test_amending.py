@@ -56,7 +56,8 @@ def test_that_other_data_keep_the_windows_before_them(
         ("[1.0, 2.0] }", "[1.0, 2.0], drifts = false }", "[parameters] gain"),
         ("[parameters]", "[parameters]\nspare = { normal = [0.0, 1.0] }", "[parameters] spare"),
         ("[forcing]", "[method]\nfalse_alarm_rate = 0.01\n[forcing]", "false_alarm_rate"),
-        ('["a", "b"] }', '["a", "b"], z = "c" }', "observed outputs"),
+        ('["a", "b"] }', '["a", "b"], z = "c" }', "readings from model time 1"),
+        ('{ y = ["a", "b"] }', '{ z = "c", y = ["a", "b"] }', "observed outputs"),
         ("sigma = 0.1", "sigma = 0.2", "[observations] sigma"),
     ],
 )
@@ -82,6 +83,40 @@ def test_that_a_new_sensor_keeps_the_windows_before_its_first_reading(site):
     assert summary["amendments"][-1]["window"] == 3
     assert summary["windows"][-1] == site.fresh()["windows"][-1]
     assert command(site.capsys, "report", site.folder / "new")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "more", ["", 'noise = { z = "independent" }', "[method]\nname = 'windowed'"]
+)
+def test_that_a_new_output_keeps_the_windows_before_its_first_reading(site, more):
+    noise, method = (more, "") if more.startswith("noise") else ("", more)
+    edit(site.study, "[forcing]", f"{method}\n[forcing]")
+    site.run("old")
+    edit(site.study, '["a", "b"] }', f'["a", "b"], z = "c" }}\n{noise}')
+    for time in range(1, 11):
+        site.set_cell(site.data, time, "c", "")
+    summary = site.run("new", "old")
+    assert summary["amendments"][-1]["window"] == 3
+    assert summary["windows"][-1] == site.fresh()["windows"][-1]
+    assert command(site.capsys, "report", site.folder / "new")[0] == 0
+
+
+@pytest.mark.parametrize(("shifts", "kept"), [({}, 7), ({19: 3.0}, 6)])
+def test_that_a_stricter_alarm_rate_keeps_the_windows_before_the_first_flag(
+    tmp_path, capsys, shifts, kept
+):
+    site = Site(tmp_path, capsys, 24, shifts)
+    site.run("old")
+    edit(site.study, "[forcing]", "[method]\nfalse_alarm_rate = 1e-5\n[forcing]")
+    summary, fresh = site.run("new", "old"), site.fresh()
+    assert summary["amendments"][-1]["window"] == kept
+    assert (
+        [c["time"] for c in summary["changes"]]
+        == [c["time"] for c in fresh["changes"]]
+        == [*shifts]
+    )
+    ours, theirs = (each["windows"][-1]["parameters"]["gain"] for each in (summary, fresh))
+    assert ours == pytest.approx(theirs, abs=0.05 * (theirs["high"] - theirs["low"]))
 
 
 def test_that_the_last_tenth_of_a_long_record_costs_under_a_quarter(site):

@@ -41,6 +41,7 @@ class Pooled:
     traits: Traits = field(default_factory=Traits)
     discrepancy: Discrepancy | None = None
     state_type: ClassVar[type[PooledState]] = PooledState
+    takes_more_outputs: ClassVar[bool] = True
 
     def step(
         self, state: PooledState | None, packet: Packet, engine: Engine, rng: np.random.Generator

@@ -27,6 +27,7 @@ class Windowed:
     prior: Prior
     settings: WindowedSettings
     state_type = WindowedState
+    takes_more_outputs = True
 
     def step(
         self, state: WindowedState | None, packet: Packet, engine: Engine, rng: np.random.Generator
