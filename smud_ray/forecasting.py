@@ -145,7 +145,7 @@ class Horizon:
         found = self._draws(self._enough, held)
         readings = np.vstack([each.readings for each in found])
         table = rows.assign(**summed_up(readings, found[0].band if len(found) == 1 else None))
-        if self.position.windows and self.own_forcing and not held:
+        if self.position.windows and self.own_forcing and not held and self._is_current:
             coming = table.assign(channel=self._packet.readings.channel)
             write_forecast(self.files, self.position.windows, coming)
         if level:
@@ -230,9 +230,14 @@ class Horizon:
         return table if sensors else table.drop(columns="column")
 
     @property
+    def _is_current(self) -> bool:
+        """A folder in an older format is only read, until its run is continued."""
+        return bool(reader.read_manifest(self.files)["format_version"] == reader.FORMAT)
+
+    @property
     def _enough(self) -> int:
         """Draws to sum up, of which each set of forcing has the same number."""
-        count, sets = np.clip(_NUMBERS // len(self._packet), _FEWEST, _DRAWS), len(self.timelines)
+        count, sets = min(max(_NUMBERS // len(self._packet), _FEWEST), _DRAWS), len(self.timelines)
         return sets * math.ceil(count / sets)
 
     def _draws(self, count: int, held: Mapping[int, float]) -> list[Trajectories]:

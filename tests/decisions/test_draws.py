@@ -7,6 +7,7 @@ from decay import command
 from scipy import stats
 
 import smud_ray as smud
+from smud_ray.inference.pooled.output import forecast as pooled_forecast
 
 
 def forecast(capsys, run, *options):
@@ -16,7 +17,7 @@ def forecast(capsys, run, *options):
     return pd.read_csv(StringIO(out)) if status == 0 else (status, err)
 
 
-def estimator(model, parameters, y, **observations):
+def estimator(model, parameters, y, rate=0, **observations):
     """It has taken `y` in two packets. The list gathers the start of each member's run."""
     starts = []
 
@@ -29,7 +30,7 @@ def estimator(model, parameters, y, **observations):
         {"python": advance, "batched": True},
         parameters,
         {"time": "t", **observations},
-        {"update": "bayesian", "false_alarm_rate": 0},
+        {"update": "bayesian", "false_alarm_rate": rate},
         **tables,
     )
     found, data = smud.Estimator(study, address="inline"), pd.DataFrame({"y": y})
@@ -140,6 +141,45 @@ def test_that_a_coming_known_change_is_in_the_draws_and_simulate_warns_of_a_past
     assert "ignores the changes" not in caplog.text
     smud.simulate(study, result.draws(5)[["a", "b"]], [1], address="inline")
     assert "ignores the changes" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("drifts", "rates", "noise"),
+    [
+        (True, [0.1] * 21 + [-0.05] * 9, "auto"),
+        (True, [0.1] * 21 + [-0.05] * 9, "lognormal"),
+        ("trend", np.linspace(0.1, -0.05, 30), "lognormal"),
+    ],
+    ids=["shift", "shift on the logarithm", "trend"],
+)
+def test_that_the_kept_runs_forecast_a_moving_rate_as_replays_do(drifts, rates, noise, monkeypatch):
+    y = np.exp(np.cumsum(rates) + np.random.default_rng(4).normal(0, 0.01, 30))
+    prior = {"rate": {"normal": [0, 0.2], "drifts": drifts}}
+    fit, starts = estimator(growth, prior, y, 1e-3, noise=noise)
+    with fit:
+        cheap, first = fit.forecast([31, 35, 40]), min(starts)
+        monkeypatch.setattr(pooled_forecast, "_ERROR_SHARE", -1)
+        exact = fit.forecast([31, 35, 40])
+    assert (first, min(starts)) == (30, 0)
+    assert drifts == "trend" or fit.result.to_dict()["changes"]
+    for column in ("mean", "low", "high"):
+        assert (abs(cheap[column] - exact[column]) < 0.1 * (exact["high"] - exact["low"])).all()
+
+
+def test_that_a_model_which_was_itself_sampled_is_forecast_with_no_replay():
+    def curve(a, times):
+        return a + 0.1 * np.sin(3000 * a * times)
+
+    def rough(params, state, t0, times):
+        return {"y": curve(params["a"][:, None], times)}, None
+
+    prior, y = {"a": {"uniform": [0, 1]}}, [0.3, 0.35, 0.4, 0.3]
+    fit, starts = estimator(rough, prior, y, sigma=0.05, noise="independent")
+    with fit:
+        draws = fit.trajectories([5, 6, 7], 300)
+    assert fit.result.to_dict()["windows"][-1]["verification"]["on_model"]
+    assert (set(starts), len(starts)) == ({4}, 96)
+    assert draws["value"].tolist() == pytest.approx(curve(draws["a"], draws["time"]).tolist())
 
 
 def test_that_an_ensemble_of_forcing_gives_the_mixture():

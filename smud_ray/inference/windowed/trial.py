@@ -78,7 +78,7 @@ class Trial:
         band = self.forecast(rng)
         chosen = rng.permutation(resample(self.survivors.weights, count, rng))
         values = self.runs.outputs[chosen]
-        noise = self.packet.readings.noise(values) * ndtri(latin_shares(*values.shape, rng))
+        noise = self.packet.readings.noise(values) * ndtri(latin_shares(count, len(values.T), rng))
         paths = Paths.constant(self.members.values[chosen])
         return Trajectories(paths, values, values + noise, band)
 

@@ -164,10 +164,10 @@ def over_packet(
     record, runs = _blank(fit, _first(fit)), fit.design[near & fit.design.ok]
     points = posterior_points(fit, draws, _count(len(record)), context)
     # A draw that occurs twice would foretell itself.
-    distinct = np.sort(np.unique(fit.design.points, axis=0, return_index=True)[1])
-    emulator, likelihood = _emulator(
-        replace(fit, design=fit.design[distinct]), context, ahead=False
-    )
+    distinct = fit.design.role != Role.TRAINING
+    distinct[np.unique(fit.design.points, axis=0, return_index=True)[1]] = True
+    training = replace(fit, design=fit.design[distinct])
+    emulator, likelihood = _emulator(training, context, ahead=False)
     emulated, found = over_horizon(fit, emulator, points, record, context), None
     # No emulator knows which draws would fail as a run in the posterior just has.
     if not (
