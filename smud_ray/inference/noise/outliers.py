@@ -40,7 +40,7 @@ def find_outliers(likelihood: Likelihood, tangent: Tangent, packets: list[slice]
                     off[own], 1 - left.leverage[own], bar, known=not record.estimated[own].any()
                 )
                 # Under heavy tails, a reading must be as rare as that to be an outlier.
-                far = max(bar, float(-likelihood.noise.pattern(output).tails.quantile(ndtr(-bar))))
+                far = max(bar, -likelihood.noise.pattern(output).tails.quantile(ndtr([-bar]))[0])
                 wild[packet] |= own[packet] & (np.abs(off[packet]) > far * scale)
                 off = np.where(own, off / scale, off)
         if wild.any():
