@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from smud_ray.inference.contract import Method, Traits
+from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
 from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.windowed.settings import WindowedSettings
 from smud_ray.study.priors import Prior
@@ -19,10 +20,18 @@ class Entry(NamedTuple):
     estimates_noise: bool
 
 
+def takes_an_ensemble(prior: Prior) -> bool:
+    """Whether `pooled` linearises by an ensemble, as a stencil of all parameters would cost more."""
+    return len(prior) > ENSEMBLE.directions and not prior.gradual.any()
+
+
 def _pooled(prior: Prior, settings: PooledSettings, traits: Traits) -> Method[Any]:
+    from smud_ray.inference.pooled.ensemble.method import PooledEnsemble
     from smud_ray.inference.pooled.method import Pooled
     from smud_ray.inference.stored import Stored
 
+    if takes_an_ensemble(prior) and not traits.stored:
+        return PooledEnsemble(prior, settings, traits)
     if traits.process:
         from smud_ray.inference.filtering.method import Filtering
 

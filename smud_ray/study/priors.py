@@ -11,6 +11,8 @@ from pydantic import ConfigDict, Field, PositiveInt, field_validator, model_vali
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from smud_ray.arrays import Bools, Floats, Ints
+from smud_ray.study.correlation import Correlated
+from smud_ray.study.correlation_settings import FieldCorrelation
 from smud_ray.study.distributions import EPSILON, Truncated, frozen
 from smud_ray.study.settings import Settings
 
@@ -36,6 +38,7 @@ class Parameter(Settings):
     drifts: bool | Literal["gradual", "trend"] = True
     guess: float | tuple[float, ...] | None = None
     unit: str = ""
+    correlation: FieldCorrelation | None = None
 
     @classmethod
     def _takes_other_keys(cls, table: dict[str, Any]) -> bool:
@@ -78,7 +81,8 @@ class Parameter(Settings):
         return self
 
     def _check_guess(self) -> None:
-        if isinstance(self.guess, tuple) and len(self.guess) != self.size:
+        sized = self.size or not self.correlation  # A field's points tell its size later.
+        if sized and isinstance(self.guess, tuple) and len(self.guess) != self.size:
             wanted = f"one number, or a list of {self.size}" if self.size else "one number"
             raise ValueError(f"`guess` is a list of {len(self.guess)}. Give {wanted}.")
         low, high = self.support
@@ -148,7 +152,7 @@ class Parameter(Settings):
 
 @dataclass(frozen=True)
 class Prior:
-    """Independent priors on the p scalar parameters. Every array has the shape (p,).
+    """The priors of the p scalar parameters. Every array has the shape (p,).
 
     A parameter has three coordinates:
 
@@ -164,6 +168,10 @@ class Prior:
         guess: Values at which a search starts, or NaN where the study gives none.
         units: A label for each parameter, or "".
         others: By position, the priors from `scipy.stats` that are of none of our four kinds.
+        correlated: The groups whose scores are not independent, or have an earlier run's mean.
+            `draw` and the densities leave that out.
+        ensemble: The posterior of an earlier run that was linearised by an ensemble. It takes the
+            place of `correlated`, and only that solver can read it.
 
     >>> prior = Prior.of({"rate": Parameter(loguniform=(1.0, 100.0))})
     >>> prior.from_scores(np.zeros((1, 1))).round(9)
@@ -184,6 +192,8 @@ class Prior:
     guess: Floats
     units: tuple[str, ...]
     others: Mapping[int, Truncated]
+    correlated: tuple[Correlated, ...] = ()
+    ensemble: object = None
 
     @classmethod
     def of(cls, parameters: Mapping[str, Parameter]) -> Self:
@@ -228,10 +238,43 @@ class Prior:
             self,
             **arrays,
             names=names,
+            correlated=(),
+            ensemble=None,
             sizes=tuple((name, None) for name in names),
             units=tuple(self.units[i] for i in chosen),
             others={j: self.others[i] for j, i in enumerate(chosen.tolist()) if i in self.others},
         )
+
+    @cached_property
+    def lines(self) -> dict[str, Ints]:
+        """The positions of each line's parameters."""
+        ends = np.cumsum([size or 1 for _, size in self.sizes])
+        pairs = zip(self.sizes, ends, strict=True)
+        return {name: np.arange(end - (size or 1), end) for (name, size), end in pairs}
+
+    @property
+    def score_mean(self) -> Floats:
+        mean = np.zeros(len(self))
+        for group in self.correlated:
+            mean[group.parameters] = group.mean
+        return mean
+
+    @cached_property
+    def score_root(self) -> Floats:
+        """(p, p) `score_mean` + z · root are the scores, for standard normal z."""
+        root = np.eye(len(self))
+        for group in self.correlated:
+            own = group.parameters
+            root[np.ix_(own, own)] = group.root.times(np.eye(len(own)))
+        return root
+
+    @cached_property
+    def cancellable(self) -> Bools:
+        """True where π_pred may cancel the prior: its whole group is Gaussian, and not learned."""
+        found = self.gaussian.copy()
+        for group in self.correlated:
+            found[group.parameters] = found[group.parameters].all() and not group.learned
+        return found
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent values, (count, p)."""

@@ -1,0 +1,1 @@
+"""`pooled` for more parameters than a stencil can afford. docs/fields.md has the equations."""

@@ -1,0 +1,95 @@
+"""The peak: Levenberg-Marquardt on the model, with the stencil's Jacobian, and the noise there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smud_ray.arrays import Floats
+from smud_ray.inference.noise.learning import Learned, learn
+from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.noise.outliers import find_outliers
+from smud_ray.inference.pooled.context import Context
+from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
+from smud_ray.inference.pooled.ensemble.gain import Gain
+from smud_ray.inference.pooled.ensemble.runs import affords, replay, stencil_about
+from smud_ray.inference.pooled.ensemble.state import EnsembleState
+
+# One round tries these shares of the step, and then steps that are damped by these powers of the
+# greatest precision.
+_SHARES, _POWERS = np.array([1, 0.5]), np.array([0.2, 0.4, 0.6, 0.8, 1.0])
+# The noise and the fit depend on each other. They are learned in turn until σ moves by less than
+# this share, at most so many times.
+_SETTLED, _TURNS = 0.02, 8
+_CENTRE = np.zeros(1, np.intp)
+
+
+def at_peak(state: EnsembleState, context: Context) -> EnsembleState:
+    """The stencil follows the centre for as long as that moves far on a curved model."""
+    for left in reversed(range(ENSEMBLE.stencils)):
+        state = with_noise(_descended(with_noise(state)[0], context))[0]
+        if not (left and _is_stale(state, context) and (again := relinearised(state, context))):
+            break
+        state = again
+    return state
+
+
+def relinearised(state: EnsembleState, context: Context) -> EnsembleState | None:
+    """With the stencil about the centre, unless that would leave no runs for the members."""
+    if not affords(len(state.basis) + 2 * len(state.points), "linearising", state, context):
+        return None
+    context.did("relinearise")
+    points = stencil_about(state.runs.points[0])[1:]
+    runs = replay(state.basis, state.segment, np.zeros(len(points), np.intp), points, context)
+    return replace(state, stencil=state.runs[:1] + runs)
+
+
+def with_noise(state: EnsembleState) -> tuple[EnsembleState, Learned]:
+    """Learned from plain noise on. The outliers of the last two packets are judged anew."""
+    segment, tangent, recent = state.segment, state.tangent, state.segment.rows[-2:]
+    wild = np.where(np.arange(len(segment.wild)) < recent[0].start, segment.wild, 0.0)
+    record = replace(segment, wild=wild).record
+    found = find_outliers(Likelihood(record, state.noise, tangent.level), tangent, recent)
+    segment = replace(segment, wild=wild + found)
+    noise = state.noise.as_stated(segment.record)
+    for _ in range(_TURNS):
+        before, learned = noise, learn(segment.record, tangent, noise)
+        noise = learned.noise
+        if np.allclose(noise.scale, before.scale, _SETTLED, 0, equal_nan=True):
+            break
+    return replace(state, segment=segment, noise=noise), learned
+
+
+def _descended(state: EnsembleState, context: Context) -> EnsembleState:
+    """Each step corrects the Jacobian along itself, by Broyden's rule."""
+    correction: Floats | float = 0.0
+    for _ in range(ENSEMBLE.centre_rounds):
+        gain, centre = Gain.of(state, context, correction), state.runs[:1]
+        step = gain.steps(_CENTRE, centre)
+        if gain.squares(step)[0] <= gain.allowed:
+            break
+        damped = gain.steps(_CENTRE, centre, gain.precisions.max() ** _POWERS)
+        steps = np.vstack([_SHARES[:, None] * step, damped])
+        # The members' first round is worth more than any of these.
+        if not affords(len(steps) + state.fresh.sum(), "seeking the peak", state, context):
+            break
+        rows = np.zeros(len(steps), np.intp)
+        runs = replay(state.basis, state.segment, rows, centre.points + steps, context)
+        objectives = gain.objective(centre + runs)
+        if (best := int(objectives.argmin()) - 1) < 0:
+            break
+        taken = steps[best] @ state.basis.whitener
+        foretold = taken @ gain.axes * gain.sizes @ gain.patterns
+        miss = state.likelihood.whiten(runs.outputs[[best]] - centre.outputs)[0] - foretold
+        correction = correction + np.outer(taken, miss) / (taken @ taken)
+        state = state.with_runs(_CENTRE, runs[best : best + 1])
+    return state
+
+
+def _is_stale(state: EnsembleState, context: Context) -> bool:
+    """Whether the centre is both far from the stencil, and off its tangent."""
+    move = state.runs.points[:1] - state.stencil.points[:1]
+    miss = state.runs.outputs[:1] - state.stencil.outputs[:1] - move @ state.jacobian
+    pairs = zip(state.basis.blocks, state.basis.slices, strict=True)
+    distance = max(np.mean((move[:, own] @ block.directions) ** 2) for block, own in pairs)
+    curved = (state.likelihood.whiten(miss) ** 2).sum() > Gain.of(state, context).allowed
+    return bool(curved and distance > ENSEMBLE.moved**2)
