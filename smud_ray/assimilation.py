@@ -24,6 +24,7 @@ from smud_ray.resuming import resume
 from smud_ray.runtime.coordinator import Plan, Step
 from smud_ray.runtime.host import INLINE, Host
 from smud_ray.store import journal, reader
+from smud_ray.store.earlier_run import prior_entry
 from smud_ray.store.files import DiskFiles, MemoryFiles, files_at
 from smud_ray.store.manifest import findings_in, model_in
 from smud_ray.store.tables import read_readings
@@ -72,6 +73,7 @@ class Assimilation:
         with ExitStack() as unless_refused:
             unless_refused.enter_context(self.files.locked())
             self.writer = RunWriter(self.files, study, None if seed is None else int(seed))
+            self.writer.manifest["prior"] = prior_entry(study, self.setup.prior)
             self._alerts: Alerts | None = None
             if study._alerts:  # Alerts that are due go out, whatever is wrong with the new data.
                 self._alerts = unless_refused.enter_context(Alerts(study, self.files))

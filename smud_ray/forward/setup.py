@@ -21,11 +21,12 @@ from smud_ray.forward.model import Failure, MemberError, Model, Sensors
 from smud_ray.forward.outputs import Observer
 from smud_ray.forward.trial import FEW_TRIES, Venue, candidates, here, try_model
 from smud_ray.inference.contract import KnownChange
+from smud_ray.joint_prior import joint_prior
 from smud_ray.study.channels import channels_of
 from smud_ray.study.choices import positions
 from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Packet, output_names
-from smud_ray.study.priors import Parameter, Prior
+from smud_ray.study.priors import Parameter
 from smud_ray.study.process_noise import ProcessNoise
 from smud_ray.study.study import Study
 from smud_ray.study.timeline import Forcing, Timeline
@@ -62,7 +63,7 @@ class Setup:
             parameters = parameters or {
                 name: Parameter(uniform=span) for name, span in self.ensemble.prior_ranges().items()
             }
-        self.prior = Prior.of(parameters)
+        self.prior = joint_prior(study, parameters)
 
     def runner(self, channels: tuple[Channel, ...] | None) -> Runner:
         """With no channels, it serves only to find out what the outputs are."""

@@ -363,6 +363,7 @@ class Update:
         hindsight: It replaces what earlier windows said of the same parameters and windows.
         fitted: The model's outputs at the peak, for the readings of each of the latest windows up
             to this one. They too replace what earlier windows said.
+        outputs: (n,) the model's outputs for the window's readings, after its data, with no noise.
     """
 
     point: Floats
@@ -385,6 +386,7 @@ class Update:
     fitted: tuple[Floats, ...] = ()
     verification: Verification | None = None
     detectable: Detectable | None = None
+    outputs: Band | None = None
     process_noise: tuple[tuple[str, float], ...] = ()
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from smud_ray.errors import InputError
+from smud_ray.store.earlier_run import sources_digest
 from smud_ray.store.files import DiskFiles, Files
 from smud_ray.store.reader import FORMAT
 from smud_ray.study.clock import Clock
@@ -37,6 +38,7 @@ _BINDING = {
     ),
     "observations": ("start", "time_unit", "window", "sigma", "noise", "include_start", "totals"),
 }
+_SOURCES = "digest of the files behind [prior] and `points`"
 # What held for the runs of releases that had no such settings.
 _BEFORE = {
     "[model] restart": True,
@@ -46,6 +48,7 @@ _BEFORE = {
     "[forcing] error": None,
     "[model] state_noise": None,
     "[model] stochastic": False,
+    _SOURCES: None,
 }
 _FREE_IN_METHOD = ("budget", "window_budget")
 _FREE_IN_PARAMETER = ("guess", "unit")
@@ -58,7 +61,7 @@ def manifest_of(study: Study, seed: int, files: Files) -> dict[str, Any]:
         "format_version": FORMAT,
         "seed": seed,
         "study": _tables(study, exclude_unset=True),
-        "binding": _binding(_tables(study), seed),
+        "binding": _binding(_tables(study), seed) | {_SOURCES: sources_digest(study)},
         "known_changes": _known_changes(study),
         "folder": str(study._folder),
         "relative_folder": relative_path(study._folder, here),
@@ -182,6 +185,8 @@ def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
     if forcing := study._forcing:
         named = {"file": forcing.file} if isinstance(forcing.file, str) else {}
         tables["forcing"] = named | dump(forcing, "file")
+    if study._prior:
+        tables["prior"] = study._prior.model_dump(by_alias=True, exclude_none=True)
     if study._changes:
         tables["changes"] = [
             each.model_dump(mode="json", exclude_unset=True) for each in study._changes

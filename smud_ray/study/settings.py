@@ -39,7 +39,7 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, table: Any) -> Any:
-        fields = cls.model_fields
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
         for key, value in table.items() if isinstance(table, dict) else ():
             items = value if isinstance(value, list) else [value]
             if key not in fields and cls._takes_other_keys(table):

@@ -14,6 +14,8 @@ from smud_ray.study.alert_settings import AlertSettings
 from smud_ray.study.change_settings import ChangeSettings
 from smud_ray.study.choices import positions
 from smud_ray.study.clock import Clock
+from smud_ray.study.correlation_settings import PriorSettings
+from smud_ray.study.fields import with_points
 from smud_ray.study.forcing_settings import ForcingSettings
 from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import ModelSettings
@@ -33,6 +35,7 @@ _TABLES = (
     "forcing",
     "alerts",
     "changes",
+    "prior",
 )
 
 
@@ -57,10 +60,12 @@ class Study:
         forcing: Mapping[str, Any] | None = None,
         alerts: Mapping[str, Any] | None = None,
         changes: Sequence[Mapping[str, Any]] | None = None,
+        prior: Mapping[str, Any] | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         given = ({"python": model} if callable(model) else model, parameters, observations)
-        tables = dict(zip(_TABLES, (*given, method, limits, forcing, alerts, changes), strict=True))
+        further = (method, limits, forcing, alerts, changes, prior)
+        tables = dict(zip(_TABLES, (*given, *further), strict=True))
         self._read({key: table for key, table in tables.items() if table is not None}, Path(folder))
 
     @classmethod
@@ -102,6 +107,12 @@ class Study:
             for name, spec in lines.items()
             if isinstance(spec, dict)
         }
+        self._parameters, self._points = with_points(
+            self._parameters, self._folder, self._limits, self._place
+        )
+        self._prior: PriorSettings | None = None
+        if "prior" in tables:
+            self._prior = self._validate(PriorSettings, tables["prior"], "prior")
         self._constants = {
             name: self._constant(name, value)
             for name, value in lines.items()

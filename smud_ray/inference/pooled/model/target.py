@@ -68,7 +68,15 @@ class Target:
         """(d,) true for the values whose prior π_pred may cancel."""
         found = self.latent.valued & self.consistent
         found[found] = self.latent.value_priors.gaussian[: found.sum()]
+        found[: len(self.latent.prior)] &= self.latent.prior.cancellable
         return np.asarray(found)
+
+    @cached_property
+    def _cancelled_root(self) -> Floats:
+        """That of the correlation which the study gives those values."""
+        prior, root = self.latent.prior, np.eye(len(self.cancelled))
+        root[: len(prior), : len(prior)] = prior.score_root
+        return root[np.ix_(self.cancelled, self.cancelled)]
 
     def informed(self, hessian: Floats) -> Floats:
         """V (q, d), from the Hessian (d, d) in z.
@@ -81,10 +89,11 @@ class Target:
         hessian = inverse @ hessian @ inverse.T
         cross = hessian[np.ix_(~own, own)]
         explained = cross.T @ np.linalg.solve(hessian[np.ix_(~own, ~own)], cross)
-        variances, axes = np.linalg.eigh(hessian[np.ix_(own, own)] - explained - np.eye(own.sum()))
+        root, precision = self._cancelled_root, hessian[np.ix_(own, own)] - explained
+        variances, axes = np.linalg.eigh(root @ precision @ root.T - np.eye(own.sum()))
         kept = variances > max(1.0, 1e-12 * variances.max())
         found = np.zeros((kept.sum(), len(own)))
-        found[:, own] = axes[:, kept].T
+        found[:, own] = np.linalg.solve(root, axes[:, kept]).T
         return found
 
     def log_predicted(self, z: Floats, informed: Floats) -> Floats:

@@ -105,6 +105,14 @@ class Initial(Term):
     def scores(self, prior: Prior) -> tuple[Floats, Floats]:
         return self.mean, np.eye(len(self)) if self.root is None else self.root
 
+    def with_correlations(self, prior: Prior) -> Self:
+        """At time 0, where the parameters have the study's prior."""
+        if not prior.correlated:
+            return self
+        mean, root, size = self.mean.copy(), np.eye(len(self)), len(prior)
+        mean[:size], root[:size, :size] = prior.score_mean, prior.score_root
+        return replace(self, mean=mean, root=root)
+
     def inputs(self, prior: Prior) -> tuple[Floats, Floats]:
         parameters = np.concatenate([np.arange(len(prior)), self.sloping, [-1] * len(self.offset)])
         return _acting(parameters, prior), np.where(self.rates(prior), self.since, -np.inf)

@@ -40,13 +40,15 @@ def begin(packet: Packet, context: Context, count: int = 0) -> Fit:
     walk, evidence = first_walk(prior, packet)
     trends, segment = np.flatnonzero(prior.trend), Segment.of(kinds, packet)
     initial = Initial(np.zeros(len(prior) + len(trends)), sloping=trends, rate=walk.rate)
+    initial = initial.with_correlations(prior)
     terms = with_packet(
         Terms(initial, walk), packet, segment, context.traits, _GRID * STEPS_A_WINDOW
     )
     latent = Latent(prior, terms)
     size, z = len(latent), np.zeros((1, len(latent)))
-    guess = np.where(np.isnan(prior.guess), prior.from_scores(np.zeros(len(prior))), prior.guess)
+    guess = np.where(np.isnan(prior.guess), prior.from_scores(prior.score_mean), prior.guess)
     z[0, : len(prior)] = prior.to_scores(guess)
+    z = (z - latent.mean) @ latent.inverse_root if prior.correlated else z
     [start] = latent.points(z, np.ones(z.shape, dtype=bool), np.zeros(1))
     fit = Fit(
         segment=segment,
