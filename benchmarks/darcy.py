@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.spatial.distance import cdist
 
 LENGTH, WELLS = 0.3, 60
 
@@ -61,8 +61,6 @@ class Darcy:
 
 def covariance_times(points, rows):
     """rows (k, cells) times the prior's exact covariance, a thousand columns at a time."""
-    from scipy.spatial.distance import cdist
-
     parts = np.array_split(points, max(len(points) // 1000, 1))
     return np.hstack([rows @ np.exp(-cdist(points, part) / LENGTH) for part in parts])
 
@@ -77,14 +75,9 @@ def prior_draws(side, count, rng):
 
 
 def problem(side, recharge, sigma, seed):
-    """The model, the true field, and the tables of a study."""
+    """The model, the true field, and the data."""
     rng = np.random.default_rng([side, seed])
     model = Darcy(side, rng.choice(side**2, WELLS, replace=False), recharge)
     truth = prior_draws(side, 1, rng)[0]
     data = model.heads(truth) + sigma * rng.standard_normal(WELLS)
-    columns = [f"well_{i}" for i in range(WELLS)]
-    frame = pd.DataFrame([data], columns=columns).assign(time=1.0)
-    field = {"points": model.points, "kernel": "exponential", "length": LENGTH}
-    parameters = {"k": {"normal": [0, 1], "correlation": field}}
-    observations = {"file": frame, "columns": {"head": columns}, "sigma": sigma}
-    return model, truth, data, {"parameters": parameters, "observations": observations}
+    return model, truth, data

@@ -80,7 +80,7 @@ def _refuse_unsupported(prior: Prior, study: Study) -> None:
         raise study._error(
             keys,
             f"{many} are linearised by an ensemble, which cannot allow for that. Remove it, or "
-            f"estimate at most {ENSEMBLE.directions} parameters.",
+            f"estimate at most {ENSEMBLE.directions}, with no field of over {ENSEMBLE.items}.",
         )
 
 

@@ -8,6 +8,7 @@ from smud_ray.inference.contract import Method, Traits
 from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
 from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.windowed.settings import WindowedSettings
+from smud_ray.study.correlation import FieldRoot
 from smud_ray.study.priors import Prior
 from smud_ray.study.settings import Settings
 
@@ -21,8 +22,10 @@ class Entry(NamedTuple):
 
 
 def takes_an_ensemble(prior: Prior) -> bool:
-    """Whether `pooled` linearises by an ensemble, as a stencil of all parameters would cost more."""
-    return len(prior) > ENSEMBLE.directions and not prior.gradual.any()
+    """Whether `pooled` linearises by an ensemble, which costs less than waves would."""
+    fields = (each for each in prior.correlated if isinstance(each.root, FieldRoot))
+    large = any(len(each.parameters) > ENSEMBLE.items for each in fields)
+    return (large or len(prior) > ENSEMBLE.directions) and not prior.gradual.any()
 
 
 def _pooled(prior: Prior, settings: PooledSettings, traits: Traits) -> Method[Any]:

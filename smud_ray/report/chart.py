@@ -101,6 +101,19 @@ class Axis:
 
 
 @dataclass(frozen=True)
+class Raster:
+    """Fills a panel. `values` run from its lower left corner, and NaN stays blank.
+
+    Attributes:
+        colours: The name of a colour map of matplotlib, which spans the `scale`.
+    """
+
+    values: Floats
+    scale: Axis
+    colours: str
+
+
+@dataclass(frozen=True)
 class Panel:
     """`height` is in CSS pixels. `cell` is a row and a column, from 0, where there is room."""
 
@@ -110,6 +123,7 @@ class Panel:
     marks: Sequence[Mark]
     height: int = 170
     cell: tuple[int, int] | None = None
+    raster: Raster | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from smud_ray.store.tables import spare
 
 _GRID = 240
 _PAIRED = 5  # parameters
+_COMPARED = 300  # parameters, since their pairs grow as the square
 _DRAWS = 600
 _COMPONENTS = 12
 _BEFORE = Style(chart.ORANGE, 1.75, dashes=(2, 3))
@@ -78,7 +79,7 @@ def _marginal(view: View, name: str, window: int, before: Sample, after: Sample)
     marks.append(Dots(np.array(marked[:1]), height, chart.POINT, "MUD point"))
     top = 1.1 * max(updated.max(), min(earlier.max(), 2 * updated.max())) or 1.0
     y = Axis("density", -0.04 * top, top, "bare")
-    return Panel(name, x, y, marks, 90 if len(view.names) > 8 else 150)
+    return Panel(name, x, y, marks, 90 if len(view.shown) > 8 else 150)
 
 
 def smoothed(
@@ -159,7 +160,7 @@ def correlations(view: View, names: list[str], window: int) -> dict[tuple[str, s
     sample = view.sample("members", window)
     if effective_size(sample.weights) < 3:
         return {}
-    held = sample.weights > 0
+    held, names = sample.weights > 0, names[:_COMPARED]
     values, weights = (
         sample.values[held][:, [view.names.index(n) for n in names]],
         sample.weights[held],
@@ -178,7 +179,7 @@ def correlations(view: View, names: list[str], window: int) -> dict[tuple[str, s
 
 def pairs(view: View, chosen: list[str] | None, window: int) -> Chart:
     """The lower triangle of a pair plot: of the chosen parameters, or the most correlated."""
-    title, names = "Pairs of parameters", view.names if chosen is None else chosen
+    title, names = "Pairs of parameters", list(view.shown)[:_COMPARED] if chosen is None else chosen
     if len(names) < 2:
         return Chart(title, "A pair plot needs two parameters.")
     found = correlations(view, names, window)

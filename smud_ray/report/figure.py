@@ -6,7 +6,7 @@ import textwrap
 from typing import Any
 
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import colors, dates, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -41,6 +41,7 @@ def draw(chart: Chart) -> Figure:
         heights[row] = max(heights[row], sum(panel.height / 96 + 0.3 for panel in group) + 0.45)
     used = max(column for _, column in cells) + 1
     width = 7.5 if chart.columns == 1 else 5.5 if used == 1 else max(9.0, 3.2 * used)
+    width *= 1.3 if chart.groups[0][0].raster else 1  # for the colour bars
     figure = NotebookFigure(figsize=(width, sum(heights) + 0.5), layout="constrained")
     grid = figure.add_gridspec(len(heights), used, height_ratios=heights)
     keys: dict[str, Artist] = {}
@@ -50,12 +51,22 @@ def draw(chart: Chart) -> Figure:
         for row, panel in enumerate(group):
             above = figure.add_subplot(stack[row], sharex=above)
             keys |= {mark.label: _mark(above, mark, panel.x) for mark in panel.marks}
+            _raster(figure, above, panel)
             _frame(above, panel, panel is group[-1], 100 // chart.columns)
     keys.pop("", None)
     if keys:
         columns = math.ceil(len(keys) / math.ceil(len(keys) / (4 if width > 6 else 3)))
         figure.legend(keys.values(), keys, loc="outside upper center", ncols=columns, frameon=False)
     return figure
+
+
+def _raster(figure: Figure, axes: Axes, panel: Panel) -> None:
+    if raster := panel.raster:
+        scale, extent = raster.scale, (panel.x.low, panel.x.high, panel.y.low, panel.y.high)
+        norm = (colors.LogNorm if scale.scale == "log" else colors.Normalize)(scale.low, scale.high)
+        image = axes.imshow(raster.values, raster.colours, norm, origin="lower", extent=extent)
+        axes.set_aspect("auto")
+        figure.colorbar(image, ax=axes).set_label(printable(scale.label), **_LITERAL)
 
 
 def _along(axis: Axis, values: ArrayLike) -> Any:

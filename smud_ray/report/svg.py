@@ -4,13 +4,15 @@ Text and markers stand at percentages. Lines and areas live in a square that is 
 panel, with strokes that do not scale. So the page needs no script.
 """
 
+import base64
+import io
 from collections.abc import Iterator
 
 import numpy as np
 from markupsafe import Markup, escape
 
 from smud_ray.arrays import Floats
-from smud_ray.report.chart import Area, Axis, Chart, Dots, Line, Mark, Panel, Rule, Style
+from smud_ray.report.chart import Area, Axis, Chart, Dots, Line, Mark, Panel, Raster, Rule, Style
 from smud_ray.report.text import printable
 from smud_ray.report.ticks import Ticks, ticks
 
@@ -65,6 +67,8 @@ def _panel(panel: Panel, columns: int, lowest: bool) -> str:
         for i, line in enumerate(label.split("\n")):
             place = f'y="{1 - y.share(at):.2%}" dy="{11 * i - 5.5 * label.count(chr(10))}"'
             parts.append(f'<text class="y" x="-6" {place}>{_text(line)}</text>')
+    if raster := panel.raster:
+        parts.append(_image(raster.scale.share(raster.values), raster.colours))
     parts.append(f'<svg class="marks">{"".join(_mark(mark, x, y) for mark in panel.marks)}</svg>')
     parts.append('<rect class="frame" width="100%" height="100%"/>')
     below = ""
@@ -78,7 +82,31 @@ def _panel(panel: Panel, columns: int, lowest: bool) -> str:
         + f"<h4>{_text(panel.title)}</h4>" * bool(panel.title)
         + f'<div class="y-label" style="height:{panel.height}px">{_text(y.label)}</div>'
         + f'<div class="plot"><svg role="img" aria-label="{name}" width="100%" '
-        + f'height="{panel.height}">{"".join(parts)}</svg></div>{below}</div>'
+        + f'height="{panel.height}">{"".join(parts)}</svg></div>{below}'
+        + f"{_colour_bar(raster) if raster else ''}</div>"
+    )
+
+
+def _image(shares: Floats, colours: str) -> str:
+    from matplotlib.image import imsave  # A page with no map does without matplotlib.
+
+    png = io.BytesIO()
+    imsave(png, shares, 0, 1, colours, "png", "lower", metadata={"Software": None})  # type: ignore[dict-item]
+    return (
+        '<image width="100%" height="100%" preserveAspectRatio="none" '
+        'style="image-rendering:pixelated" '
+        f'href="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"/>'
+    )
+
+
+def _colour_bar(raster: Raster) -> str:
+    bar = _image(np.linspace(0, 1, 256)[None], raster.colours)
+    labels = "".join(_tick_labels(raster.scale, ticks(raster.scale, 5)))
+    return (
+        '<div class="plot" style="grid-area:4/3;margin-top:6px">'
+        f'<svg aria-hidden="true" width="100%" height="10">{bar}{labels}</svg></div>'
+        '<div class="x-label" style="grid-area:5/3;margin-top:20px;min-height:16px">'
+        f"{_text(raster.scale.label)}</div>"
     )
 
 

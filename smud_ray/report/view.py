@@ -16,6 +16,7 @@ from smud_ray.errors import InputError, suggest
 from smud_ray.inference.contract import INTERVAL, Sample
 from smud_ray.inference.summaries import band
 from smud_ray.report.chart import Axis, spanning
+from smud_ray.report.field_items import long_vectors, summed_up
 from smud_ray.report.text import units_of, with_unit
 from smud_ray.report.times import Times
 from smud_ray.store import reader
@@ -26,6 +27,8 @@ from smud_ray.study.priors import Parameter, Prior
 
 # True values by name; or, where they change, such a mapping from each model time on.
 Truth = Mapping[str, float] | Mapping[float, Mapping[str, float]]
+# So many quantiles of a prior give its deviation to 0.1%.
+_QUANTILES = 1000
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class View:
         held: dict[str, float] = {}
         for time in sorted(given, key=self.times.clock.to_model):
             if self.windows:
-                self.chosen(given[time])
+                self.chosen(given[time].keys() - set(self.names))
             regimes[self.times.clock.to_model(time)] = held = held | dict(given[time])
         return replace(self, truth=regimes)
 
@@ -93,10 +96,29 @@ class View:
     def names(self) -> list[str]:
         return list(self.windows[0]["parameters"]) if self.windows else []
 
+    @cached_property
+    def fields(self) -> dict[str, list[str]]:
+        """The items of each field, and of each other vector that is too long to list."""
+        mapped = self.manifest.get("prior", {}).get("points", {}) if self.windows else {}
+        own = {name: [f"{name}[{i}]" for i in range(len(axes[0]))] for name, axes in mapped.items()}
+        return own | long_vectors(self.names)
+
+    @cached_property
+    def shown(self) -> dict[str, str]:
+        """The parameters that tables list, each with a remark if it stands for a field."""
+        return summed_up(self.windows[-1]["parameters"]) if self.windows else {}
+
+    @property
+    def listed(self) -> list[str]:
+        """Those that stand for themselves alone."""
+        return [name for name, remark in self.shown.items() if not remark]
+
     def chosen(self, names: str | Iterable[str] | None) -> list[str]:
-        """Scalar parameters, all by default. `xi` stands for xi[0], xi[1], ..."""
+        """Scalar parameters, by default those `shown`. `xi` stands for xi[0], xi[1], ..."""
+        if names is None:
+            return list(self.shown)
         found = []
-        for name in [names] if isinstance(names, str) else self.names if names is None else names:
+        for name in [names] if isinstance(names, str) else names:
             own = [each for each in self.names if name in (each, each.rpartition("[")[0])]
             if not own:
                 raise InputError(
@@ -168,7 +190,20 @@ class View:
             scalars = [name] if spec.size is None else [f"{name}[{i}]" for i in range(spec.size)]
             alone = Prior.of({name: spec.model_copy(update={"size": None, "guess": None})})
             priors |= dict.fromkeys(scalars, alone)
+        for name, spread in self.manifest.get("prior", {}).get("spreads", {}).items():
+            priors[name] = replace(priors[name], spread=np.array([spread]))
         return priors
+
+    def prior_deviations(self, names: list[str]) -> Floats:
+        """Before any data, and of the logarithm where the prior is logarithmic."""
+        if not self.priors:
+            return np.asarray(self.sample("predicted", 1).values.std(axis=0))[
+                [self.names.index(name) for name in names]
+            ]
+        scores = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[:, None]
+        distinct = {id(self.priors[name]): self.priors[name] for name in names}
+        found = {key: (p.standard_of(scores) * p.spread).std() for key, p in distinct.items()}
+        return np.array([found[id(self.priors[name])] for name in names])
 
     def logarithmic(self, name: str) -> bool:
         return name in self.priors and bool(self.priors[name].logarithmic[0])

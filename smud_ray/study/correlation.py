@@ -71,7 +71,7 @@ class FieldRoot:
 
     @cached_property
     def _factors(self) -> tuple[Ints, DenseRoot, Any, Floats]:
-        """The order, the first points' root, I less the neighbours' weights, and what they leave."""
+        """The order, the first points' root, I less the weights, and the deviations left."""
         from scipy.sparse import csr_array, identity
 
         order = _spread_out(self.points)

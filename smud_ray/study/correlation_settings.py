@@ -81,7 +81,7 @@ def _coordinates(names: list[str]) -> list[int]:
 def _read(path: Path, limits: Limits) -> Floats:
     from smud_ray.study.tables import read_table  # A study with no field is read without Arrow.
 
-    table = read_table(path, limits=limits, time=())
+    table = read_table(path, limits=limits, time=_AXES[:1])
     columns = [table.names[place] for place in _coordinates(list(table.names))]
     if not columns or not len(table):
         raise InputError(f"{path} has no coordinates. Give a row for each point, under x, y or z.")

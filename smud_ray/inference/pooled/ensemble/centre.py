@@ -24,6 +24,18 @@ _CENTRE = np.zeros(1, np.intp)
 
 
 def at_peak(state: EnsembleState, context: Context) -> EnsembleState:
+    """Outliers are judged only there, since far from it a curved model makes false ones."""
+    state = _followed(state, context)
+    segment, tangent, recent = state.segment, state.tangent, state.segment.rows[-2:]
+    wild = np.where(np.arange(len(segment.wild)) < recent[0].start, segment.wild, 0.0)
+    record = replace(segment, wild=wild).record
+    wild += find_outliers(Likelihood(record, state.noise, tangent.level), tangent, recent)
+    if np.array_equal(wild != 0, segment.wild != 0):
+        return state
+    return _followed(replace(state, segment=replace(segment, wild=wild)), context)
+
+
+def _followed(state: EnsembleState, context: Context) -> EnsembleState:
     """The stencil follows the centre for as long as that moves far on a curved model."""
     for left in reversed(range(ENSEMBLE.stencils)):
         state = with_noise(_descended(with_noise(state)[0], context))[0]
@@ -44,19 +56,15 @@ def relinearised(state: EnsembleState, context: Context) -> EnsembleState | None
 
 
 def with_noise(state: EnsembleState) -> tuple[EnsembleState, Learned]:
-    """Learned from plain noise on. The outliers of the last two packets are judged anew."""
-    segment, tangent, recent = state.segment, state.tangent, state.segment.rows[-2:]
-    wild = np.where(np.arange(len(segment.wild)) < recent[0].start, segment.wild, 0.0)
-    record = replace(segment, wild=wild).record
-    found = find_outliers(Likelihood(record, state.noise, tangent.level), tangent, recent)
-    segment = replace(segment, wild=wild + found)
+    """It is learned from plain noise on, so that no poorer fit has a say."""
+    segment, tangent = state.segment, state.tangent
     noise = state.noise.as_stated(segment.record)
     for _ in range(_TURNS):
         before, learned = noise, learn(segment.record, tangent, noise)
         noise = learned.noise
         if np.allclose(noise.scale, before.scale, _SETTLED, 0, equal_nan=True):
             break
-    return replace(state, segment=segment, noise=noise), learned
+    return replace(state, noise=noise), learned
 
 
 def _descended(state: EnsembleState, context: Context) -> EnsembleState:

@@ -16,7 +16,7 @@ from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.outliers import log_outlier_density
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.ensemble.centre import at_peak, relinearised, with_noise
-from smud_ray.inference.pooled.ensemble.gain import Gain
+from smud_ray.inference.pooled.ensemble.gain import is_saturated
 from smud_ray.inference.pooled.ensemble.runs import WHOLE_CHANGE, affords, replay, with_jump
 from smud_ray.inference.pooled.ensemble.state import EnsembleState, Replays
 from smud_ray.inference.pooled.fit.linear_gaussian import LinearGaussian, gram_of
@@ -46,7 +46,7 @@ def with_changes(state: EnsembleState, before: Noise, context: Context) -> Ensem
     rate = context.settings.false_alarm_rate
     for _ in range(_MOST_CHANGES if rate else 0):
         # A jump's further directions would take up what too few have left, whatever its cause.
-        if Gain.of(state, context).saturated or not (proposal := _scan(state, before, context)):
+        if is_saturated(state, context) or not (proposal := _scan(state, before, context)):
             break
         # The response was only guessed, so half the evidence is cause enough.
         if proposal.log_factor + proposal.log_share < -np.log(rate) / 2:

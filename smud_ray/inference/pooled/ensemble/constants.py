@@ -8,6 +8,7 @@ class EnsembleConstants:
     """
     Attributes:
         directions: Those of the stencil. With no more parameters, it would have one for each.
+        items: A field with more is linearised by ensemble anyway, as no wave could explore it.
         members: The fewest. The ends of their 90% intervals err by 6% of the width.
         step: Of the stencil, in prior deviations along each direction.
         moved: The stencil is run again once the centre has moved so many prior deviations.
@@ -17,6 +18,7 @@ class EnsembleConstants:
     """
 
     directions: int = 200
+    items: int = 30
     members: int = 100
     step: float = 0.3
     moved: float = 0.5

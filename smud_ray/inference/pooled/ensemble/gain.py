@@ -6,7 +6,7 @@ stencil's runs are independent of the members, so on a linear model the members 
 centre just as the truth does, however few the directions are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -60,16 +60,6 @@ class Gain:
         root = (self.axes * (np.sqrt(self.precisions) - 1)) @ self.axes.T + np.eye(len(self.axes))
         return np.asarray(self.state.basis.whitener @ root)
 
-    @property
-    def saturated(self) -> bool:
-        """Whether the data decide over half of some block's random directions.
-
-        The rest's error then more than doubles its variance.
-        """
-        basis, left = self.state.basis, (np.linalg.inv(self.whitener) ** 2).sum(axis=0)
-        randoms = (left[own][b.exact :] for b, own in zip(basis.blocks, basis.slices, strict=True))
-        return any(each.mean() < 0.5 for each in randoms if len(each))
-
     def steps(self, rows: Ints, runs: Replays, damping: Floats | float = 0.0) -> Floats:
         """(k, d) from the rows' runs, each held back by `damping` times its square."""
         offsets, residuals = self._parts(rows, runs)
@@ -96,3 +86,20 @@ class Gain:
         offsets = (runs.points - state.basis.expected[rows]) @ state.basis.whitener
         errors = state.errors[rows] * state.segment.record.used
         return offsets, state.likelihood.residuals(runs.outputs) + errors
+
+
+def is_saturated(state: EnsembleState, context: Context) -> bool:
+    """Whether too few random directions double the variance of some block.
+
+    If the data decide the share s of them, fitting adds s / (1 − s) times the variance that they
+    stand for. The noise is taken as stated, since what they cannot take up passes for more noise.
+    """
+    stated = replace(state, noise=state.noise.as_stated(state.segment.record))
+    left = (np.linalg.inv(Gain.of(stated, context).whitener) ** 2).sum(axis=0)
+    for block, own in zip(state.basis.blocks, state.basis.slices, strict=True):
+        if (exact := block.exact) < len(block):
+            sizes, free = (block.directions**2).sum(axis=1), left[own][exact:].mean()
+            rest = sizes[exact:].sum()
+            if rest * (1 - free) > free * (sizes[:exact] @ left[own][:exact] + rest):
+                return True
+    return False

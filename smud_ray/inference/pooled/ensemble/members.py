@@ -14,7 +14,7 @@ from smud_ray.inference.pooled.ensemble.gain import Gain
 from smud_ray.inference.pooled.ensemble.runs import affords, replay
 from smud_ray.inference.pooled.ensemble.state import EnsembleState
 
-# A round must cut the error to this share. If two in a row do not, the Jacobian is to blame.
+# From the second round on, each must cut the error to this share, or the stencil is run again.
 _PROGRESS = 0.5
 _MOVING = "moving the members"
 
@@ -33,7 +33,7 @@ def converged(state: EnsembleState, context: Context) -> EnsembleState:
                 return state
             steps = gain.steps(state.rows, state.runs)
         errors.append(error)
-        if len(errors) > 2 and error > _PROGRESS**2 * errors[-3]:
+        if len(errors) > 2 and error > _PROGRESS * errors[-2]:
             moved = (state.stencil.points[0] != state.runs.points[0]).any()
             if moved and (again := relinearised(state, context)):
                 state, gain, shares = again, Gain.of(again, context), np.ones(len(shares))
@@ -62,11 +62,15 @@ def _check(state: EnsembleState, gain: Gain, steps: Floats, rows: Ints) -> tuple
 def _moved(
     state: EnsembleState, gain: Gain, rows: Ints, steps: Floats, context: Context
 ) -> tuple[EnsembleState, Bools]:
-    """A step is taken if it leaves a shorter one. A member's first run always is."""
+    """A step is taken if it leaves a shorter one (Deuflhard, 2004). A member's first always is.
+
+    Length is measured by the prior. On a curved model a good step often worsens the fit, in
+    directions that the data fix so firmly that a very short step then mends it.
+    """
     context.did("add_members")
     before = state.runs[rows]
     runs = replay(state.basis, state.segment, rows, before.points + steps, context)
-    was, now = (gain.squares(gain.steps(rows, each)) for each in (before, runs))
+    was, now = (((gain.steps(rows, r) @ state.basis.whitener) ** 2).sum(1) for r in (before, runs))
     taken = runs.ok & np.isfinite(now) & (state.fresh[rows] | (now < was))
     return state.with_runs(rows[taken], runs[taken]), taken
 

@@ -12,7 +12,7 @@ from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.record import Record
 from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
-from smud_ray.inference.pooled.ensemble.gain import Gain
+from smud_ray.inference.pooled.ensemble.gain import is_saturated
 from smud_ray.inference.pooled.ensemble.runs import FEWEST_MEMBERS
 from smud_ray.inference.pooled.ensemble.state import EnsembleState
 from smud_ray.inference.pooled.output import warnings
@@ -138,7 +138,7 @@ def _about_convergence(state: EnsembleState, context: Context) -> Iterator[Notic
     if not state.verification or state.verification.error > WAVES.tolerable:
         finding = "The members did not settle in the runs that were made"
         cure = "Raise `budget` under [method] if it has bound, narrow the priors, or check `sigma`"
-    elif Gain.of(state, context).saturated:
+    elif is_saturated(state, context):
         finding = f"The data tell more than {len(state.basis)} directions can take up"
         cure = f"Set `members` under [method] to {2 * len(state.basis)}, or correlate the priors"
     elif len(state.points) <= FEWEST_MEMBERS or lone or 2 * failed > len(state.stencil):
