@@ -10,10 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from smud_ray.errors import InputError
+from smud_ray.errors import InputError, suggest
 from smud_ray.inference.summaries import resample
 from smud_ray.inference_data import inference_data, replicates
-from smud_ray.report import density_charts, fit_charts, forecast_charts, history_charts
+from smud_ray.report import (
+    density_charts,
+    field_charts,
+    fit_charts,
+    forecast_charts,
+    history_charts,
+)
 from smud_ray.report.chart import Chart
 from smud_ray.report.view import Truth, View
 from smud_ray.store.files import Files, files_at
@@ -121,6 +127,13 @@ class Result:
         view = self._drawable(truth)
         chosen = None if names is None else view.chosen(names)
         return _draw(density_charts.pairs(view, chosen, view.number(window)))
+
+    def plot_field(self, name: str, *, window: int | None = None) -> "Figure":
+        """A field's mean, its deviation, and the share of its variance that the data removed."""
+        view = self._drawable()
+        if name not in view.fields:
+            raise InputError(f"There is no field {name!r}. {suggest(str(name), view.fields)}")
+        return _draw(field_charts.maps(view, name, view.number(window)))
 
     def plot_qoi(self, *, window: int | None = None) -> "Figure":
         """The predicted and observed densities of the QoI; by default, of the last QoI there is."""

@@ -92,5 +92,6 @@ class Failure:
     detail: str
 
     def __str__(self) -> str:
-        values = ", ".join(f"{name} = {value!r}" for name, value in self.parameters.items())
+        pairs = [f"{name} = {value!r}" for name, value in self.parameters.items()]
+        values = ", ".join(pairs[:60]) + f" and {len(pairs) - 60:,} more" * (len(pairs) > 60)
         return f"{self.reason}\nwith {values}, from time {self.t0:g}\n{self.detail}".rstrip()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.summaries import effective_size
-from smud_ray.report import noise, verification
+from smud_ray.report import field_charts, noise, verification
 from smud_ray.report.changes import caveats, what_changed
 from smud_ray.report.density_charts import correlations
 from smud_ray.report.text import counted, interval, listed, percent, within
@@ -45,10 +45,10 @@ def rows(view: View) -> Iterator[Row]:
     if not view.windows:
         return
     true, widths = view.true_values(len(view.windows)), _widths(view)
-    for name, estimate in view.windows[-1]["parameters"].items():
-        point, low, high = interval(estimate)
+    for name, remark in view.shown.items():
+        point, low, high = interval(estimate := view.windows[-1]["parameters"][name])
         yield Row(
-            view.labelled(name),
+            view.labelled(name) + remark,
             point,
             within(estimate["mean"], estimate),
             f"{low} to {high}",
@@ -202,7 +202,10 @@ def _widths(view: View) -> dict[str, float]:
 
 
 def _certainty(view: View) -> Iterator[str]:
+    yield from field_charts.sentences(view)
     widths, count = _widths(view), len(view.windows)
+    if not (widths := {name: widths[name] for name in view.listed}):
+        return
     vague = [name for name, share in widths.items() if share > _UNINFORMED]
     known = {name: share for name, share in widths.items() if name not in vague}
     if known:
@@ -220,7 +223,7 @@ def _certainty(view: View) -> Iterator[str]:
             "prior's bound, or where the density is strongly skewed."
         )
     if effective_size(view.sample("members", count).weights) >= 20:
-        found = correlations(view, view.names, count)
+        found = correlations(view, view.listed, count)
         for (first, second), value in list(found.items())[:2]:
             if abs(value) >= _CONFOUNDED:
                 sign = f"{value:+.2f}".replace("-", "−")

@@ -22,7 +22,9 @@ def hindsight(view: View, names: list[str]) -> Chart:
     )
     if not view.revised:
         caption = "This run revises no earlier window, so these are the estimates of the time."
-    tables = dict(list(view.hindsight.groupby("parameter")))
+    tables = dict(
+        list(view.hindsight[view.hindsight["parameter"].isin(names)].groupby("parameter"))
+    )
     marks = {
         name: _in_hindsight(view, name, tables[name][["mud", "low", "high"]].to_numpy().T)
         for name in names
@@ -105,7 +107,8 @@ def _history(view: View, name: str, marks: list[Mark], height: int) -> Panel:
 def _changes(view: View, name: str, y: Axis) -> list[Mark]:
     """Those of this parameter, and those whose parameters are not known."""
     changes = [each for each in view.summary["changes"] if each["kind"] != "sensor"]
-    changes = [each for each in changes if name in (each["parameters"] or [name])]
+    own = {name, name.rpartition("[")[0]}  # A field's change names its line.
+    changes = [each for each in changes if own & set(each["parameters"] or own)]
     if len(view.summary["changes"]) > _CHANGES_AS_LINES:  # Lines would bury the estimate.
         x = view.times.places([change["time"] for change in changes])
         foot = y.low * (y.high / y.low) ** 0.04 if y.scale == "log" else 0.96 * y.low + y.high / 25

@@ -17,6 +17,7 @@ from smud_ray.errors import InputError
 from smud_ray.examples import Example
 from smud_ray.report import (
     density_charts,
+    field_charts,
     findings,
     fit_charts,
     forecast_charts,
@@ -81,7 +82,7 @@ def page(view: View, *, live: bool = False) -> bytes:
         sections=_sections(view) if view.windows else {},
         advice=best_readings(view),
         images={title: _image(figure) for title, figure in figures.items()},
-        undrawn=max(len(view.names) - _PARAMETERS_DRAWN, 0),
+        undrawn=max(len(view.shown) - _PARAMETERS_DRAWN, 0),
         cost=_cost(view),
         failures=_failures(view),
         study=_study_text(view),
@@ -136,10 +137,11 @@ def _findings(view: View) -> dict[str, Any]:
 
 
 def _sections(view: View) -> dict[str, list[Chart]]:
-    names, last = view.names[:_PARAMETERS_DRAWN], len(view.windows)
+    names, last = list(view.shown)[:_PARAMETERS_DRAWN], len(view.windows)
     overview = [forecast_charts.overview(view)] if series.are_many(view) else []
     pairs = [density_charts.pairs(view, None, last)] if len(names) > 1 else []
     return {
+        "fields": [field_charts.maps(view, name, last) for name in view.fields],
         "hindsight": [history_charts.hindsight(view, names)] if view.revised else [],
         "fit": [fit_charts.fit(view)] if view.revised else [],
         "coming": forecast_charts.coming(view),

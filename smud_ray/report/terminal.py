@@ -10,6 +10,7 @@ from rich.text import Text
 
 from smud_ray.report import noise, verification
 from smud_ray.report.changes import caveats, what_changed
+from smud_ray.report.field_items import summed_up
 from smud_ray.report.text import counted, interval, printable, with_unit, within
 from smud_ray.report.verdict import Verdict, gravest_first, stopped_in
 
@@ -20,6 +21,7 @@ Truth = Mapping[float, Mapping[str, float]]
 
 _WINDOWS_SHOWN = 40
 _FAILURES_SHOWN = 5
+_PARAMETERS_SHOWN = 200
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -110,7 +112,7 @@ def _history(windows: list[dict[str, Any]], width: int, dates: "Times | None") -
         return dates.when(window["end"]) if dates else f"{window['end']:g}"
 
     shown, room = [], width - 46 - len(end(windows[-1]))
-    for name in names:
+    for name in summed_up(windows[-1]["parameters"]):
         room -= max(len(name), len(interval(windows[-1]["parameters"][name])[0]) + 1) + 2
         shown += [name] * (room >= 0)
     omitted = []
@@ -141,11 +143,14 @@ def _latest(
     true = truth[max(time for time in truth if time < window["end"])] if truth else {}
     now = dates.when(window["end"]) if dates else f"at {window['end']:g}"
     table = _table(now, "MUD point", "mean", "90% interval", *["truth"] * bool(true))
-    for name, estimate in window["parameters"].items():
-        point, low, high = interval(estimate)
+    shown = list(summed_up(window["parameters"]).items())
+    if hidden := len(shown[_PARAMETERS_SHOWN:]):
+        table.caption = f"--json also has {counted(hidden, 'more parameter')}"
+    for name, remark in shown[:_PARAMETERS_SHOWN]:
+        point, low, high = interval(estimate := window["parameters"][name])
         beside = [within(true[name], estimate)] if name in true else []
         mean = within(estimate["mean"], estimate)
-        label = Text(printable(with_unit(name, units.get(name, ""))))
+        label = Text(printable(with_unit(name, units.get(name, "")) + remark))
         table.add_row(label, point, mean, f"{low} to {high}", *beside)
     return table
 
@@ -175,7 +180,7 @@ def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> It
     if stopped := stopped_in(summary):
         yield Text(f"The run stopped in window {stopped}: too many model runs failed.")
     for failure in summary["failures"][-_FAILURES_SHOWN:]:
-        values = ", ".join(f"{name} = {value!r}" for name, value in failure["parameters"].items())
+        values = _some((f"{name} = {value!r}" for name, value in failure["parameters"].items()), 60)
         detail = "".join(f"\n    {line}" for line in failure["detail"].splitlines()[-12:])
         text = f"A run failed in window {failure['window']} with {values}: {failure['reason']}"
         yield Text(printable(text + detail))
