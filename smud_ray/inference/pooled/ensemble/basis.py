@@ -194,9 +194,9 @@ def _block(
         modes, remaining = _leading_modes(correlated, count, rng)
     else:
         remaining = 1.0
-    # Random directions widen the members by √(b / (b − q)), for q directions that the data inform.
-    # That matters where they stand for most of the variance, so there they are doubled.
-    count = min(count * (2 if remaining > 0.5 else 1), size)
+    # Of b random directions the data decide q, which adds q / (b − q) times the variance that none
+    # of them reaches. Where that is most of the variance, they are doubled.
+    count *= 2 if remaining * (1 - count / size) > 0.5 else 1
     axes = _orthonormal(np.vstack([modes, rng.standard_normal((count - len(modes), size))]))
     exact = count if count == size else len(modes)
     z = centred_normal(members, size, rng)

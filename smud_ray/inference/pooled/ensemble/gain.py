@@ -91,15 +91,15 @@ class Gain:
 def is_saturated(state: EnsembleState, context: Context) -> bool:
     """Whether too few random directions double the variance of some block.
 
-    If the data decide the share s of them, fitting adds s / (1 − s) times the variance that they
-    stand for. The noise is taken as stated, since what they cannot take up passes for more noise.
+    If the data decide the share s of them, fitting adds s / (1 − s) times the variance that none
+    reaches. The noise is taken as stated, since what they cannot take up passes for more noise.
     """
     stated = replace(state, noise=state.noise.as_stated(state.segment.record))
     left = (np.linalg.inv(Gain.of(stated, context).whitener) ** 2).sum(axis=0)
     for block, own in zip(state.basis.blocks, state.basis.slices, strict=True):
         if (exact := block.exact) < len(block):
             sizes, free = (block.directions**2).sum(axis=1), left[own][exact:].mean()
-            rest = sizes[exact:].sum()
-            if rest * (1 - free) > free * (sizes[:exact] @ left[own][:exact] + rest):
+            rest = sizes[exact:].sum() * (1 - len(block) / len(block.parameters))
+            if rest * (1 - free) > free * (sizes @ left[own] + rest * (1 - free)):
                 return True
     return False

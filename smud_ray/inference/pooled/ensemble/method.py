@@ -89,7 +89,8 @@ class PooledEnsemble:
     def cost(self, packets: int, *, restart: bool, curved: bool) -> tuple[float, float]:
         """A plane needs one stencil and two rounds of members, and then only the pilots."""
         directions, members = sizes(self.settings)
-        directions *= 1 if self.prior.correlated else 2
+        doubled = not self.prior.correlated and len(self.prior) > 2 * directions
+        directions = min(directions * (1 + doubled), len(self.prior))
         low, high = PRIOR_RUNS + members + curved * (directions + members), PRIOR_RUNS + members
         for window in range(1, packets + 1):
             advancing = (directions + members) * (1 if restart else window)
