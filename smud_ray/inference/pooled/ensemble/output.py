@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import fdtrc
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Band, Notice, Predicted, Sample, Stretch, Update
 from smud_ray.inference.noise.description import describe, deviations
 from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.record import Record
 from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
@@ -48,9 +50,10 @@ def concluded(
     likelihood, forecast = state.likelihood.at(outputs[0]), predicted.band(context.rng)
     changes = tuple(block.report for block in state.basis.blocks if block.report)
     flagged = sum(each.window == segment.window and not each.known for each in changes)
+    chance = _chance(state, predicted.noise)
     state = replace(
         state,
-        track=warnings.tracked(state.track, forecast, last.readings, flagged),
+        track=warnings.tracked(state.track, forecast, last.readings, flagged, chance),
         dropped=tuple(dict.fromkeys([*state.dropped, *context.budget.dropped])),
     )
     own = Likelihood(last.record, predicted.noise, forecast.mean)
@@ -112,6 +115,17 @@ def _known(state: EnsembleState, prior: Prior, readings: int) -> Update:
         effective_fraction=1.0,
         verification=state.verification,
     )
+
+
+def _chance(state: EnsembleState, noise: Noise) -> float:
+    """The p-value of the last packet's misfit at the peak, under the `noise` known before it.
+
+    It errs on the high side: the fit is not counted, and that noise rests on half the readings.
+    """
+    segment = state.segment
+    residual = Likelihood(segment.record, noise, state.outputs[0]).residual[segment.rows[-1]]
+    seen = segment.edges[-2]
+    return float(fdtrc(len(residual), seen / 2, np.mean(residual**2))) if seen else 1.0
 
 
 def _even(values: Floats) -> Sample:
