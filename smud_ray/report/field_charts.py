@@ -68,7 +68,7 @@ def maps(view: View, name: str, window: int) -> Chart:
     count = len(view.table("members", window))
     caption = (
         f"After window {window}, from {count:,} draws. A variance from so many is uncertain by "
-        f"{np.sqrt(2 / count):.0%} of itself, which shows as a fine grain."
+        f"{np.sqrt(2 / count):.0%} of itself, so a faint pattern may be chance."
     )
     spanned = np.flatnonzero(np.ptp(field.points, axis=0))
     if len(spanned) < 2:

@@ -45,7 +45,8 @@ def read_covariance(path: Path, limits: Limits) -> Covariance:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     text = contents.as_text(data, str(path), Layout(), False)[0].decode(errors="replace")
-    numbered = enumerate(map(str.strip, text.splitlines()), start=1)
+    # A spreadsheet may end its rows with empty cells.
+    numbered = enumerate((line.strip().rstrip(",;") for line in text.splitlines()), start=1)
     lines = [(number, line) for number, line in numbered if line and not line.startswith("#")]
     if not lines:
         raise InputError(f"{path} is empty. Give a row and a column for each parameter.")

@@ -10,7 +10,7 @@ class Limits(Settings):
     file_megabytes: PositiveFloat = 1_000
     line_length: PositiveInt = 2_000_000
     columns: PositiveInt = 50_000
-    parameters: PositiveInt = 10_000
+    parameters: PositiveInt = 40_000
     members: PositiveInt = 2_000_000
     windows: PositiveInt = 100_000
 

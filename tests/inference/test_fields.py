@@ -178,7 +178,18 @@ def test_that_members_which_fail_are_left_out():
     result = run(model, record(level, drawn(0) - drawn(0)[-1]))
     assert result.to_dict()["failed_runs"]
     assert len(draws(result)) > 70
+    assert not kinds(result)
     assert draws(result)[:, -1].max() < 1.3
+
+
+def test_that_runs_which_fail_at_random_do_not_use_up_the_members():
+    def model(params, state, t0, times):
+        lost = (np.abs(params["k"][:, :1, None]) * 1e4 * times[-1]) % 1 > 0.9
+        return {"y": np.where(lost, np.nan, level(params, state, t0, times)[0]["y"])}, None
+
+    result = run(model, record(level, *[drawn(0)] * 3))
+    assert len(draws(result)) > 85
+    assert not kinds(result)
 
 
 def test_that_a_budget_binds():

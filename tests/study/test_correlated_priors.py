@@ -50,6 +50,7 @@ def test_that_a_large_field_has_its_kernel(kernel):
         ",a,B\nB,0.8,0.25\na,4,0.8\n",
         "name;a;B\r\na;4;0,8\r\nB;0,8;0,25\r\n",
         "a,d,B\n4,0,0.8\n0,1,0\n0.8,0,0.25\n",
+        "a,B,\n4,0.8,\n,,\n0.8,0.25,\n",
         PEST,
         "2 2 2\n.34743559 .047152924 4 .34743559\n* row names\nb\na\n* column names\na\nb\n",
     ],

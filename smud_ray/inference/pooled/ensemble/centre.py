@@ -20,6 +20,8 @@ _SHARES, _POWERS = np.array([1, 0.5]), np.array([0.2, 0.4, 0.6, 0.8, 1.0])
 # The noise and the fit depend on each other. They are learned in turn until σ moves by less than
 # this share, at most so many times.
 _SETTLED, _TURNS = 0.02, 8
+# With fewer of its runs left, the stencil is run again before half have failed, which is warned of.
+_SOUND = 0.75
 _CENTRE = np.zeros(1, np.intp)
 
 
@@ -94,8 +96,10 @@ def _descended(state: EnsembleState, context: Context) -> EnsembleState:
 
 
 def _is_stale(state: EnsembleState, context: Context) -> bool:
-    """Whether the centre is both far from the stencil, and off its tangent."""
+    """Whether the centre is both far from the stencil and off its tangent, or that is depleted."""
     move = state.runs.points[:1] - state.stencil.points[:1]
+    if state.stencil.ok.mean() < _SOUND:
+        return bool(move.any())
     miss = state.runs.outputs[:1] - state.stencil.outputs[:1] - move @ state.jacobian
     pairs = zip(state.basis.blocks, state.basis.slices, strict=True)
     distance = max(np.mean((move[:, own] @ block.directions) ** 2) for block, own in pairs)

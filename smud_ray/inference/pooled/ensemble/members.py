@@ -1,6 +1,7 @@
 """Moves each member until it fits its own data on the model, and checks that it does."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,97 +15,126 @@ from smud_ray.inference.pooled.ensemble.gain import Gain
 from smud_ray.inference.pooled.ensemble.runs import affords, replay
 from smud_ray.inference.pooled.ensemble.state import EnsembleState
 
-# From the second round on, each must cut the error to this share, or the stencil is run again.
+# From the second round on, one that does not cut the error to this share has stalled.
 _PROGRESS = 0.5
+# A member whose runs fail so often in a window is bound for where the model fails, and is left
+# out. A model that fails at random once in ten runs loses 1% of its members so.
+_MOST_FAILURES = 3
 _MOVING = "moving the members"
 
 
+@dataclass(frozen=True)
+class _Check:
+    """The steps that are left to some members, as multiples of what is allowed.
+
+    A step counts by how far it moves any parameter, and by how much it would improve the fit.
+
+    Attributes:
+        steps: (rows, d) those of all rows.
+        each: (k,) the error of each of the members.
+        attainable: The error, if the fit need only be as good as that of the posterior's draws. A
+            member's own noise may ask for more than the model can give, as for a flow below 0.
+    """
+
+    steps: Floats
+    each: Floats
+    error: float
+    attainable: float
+
+    @classmethod
+    def of(cls, state: EnsembleState, gain: Gain, rows: Ints) -> Self:
+        basis, steps = state.basis, gain.steps(state.rows, state.runs)
+        spread = basis.scores(state.rows[1:], (state.runs.points + steps)[1:]).std(axis=0)
+        moves = (basis.moves(steps[rows]) / (ENSEMBLE.left * spread)) ** 2
+        misfits, unrun = state.likelihood.misfit(state.runs.outputs), state.fresh[rows]
+        fits, excess = (
+            np.where(unrun, np.inf, each) / gain.allowed
+            for each in (gain.squares(steps[rows]), misfits[rows] - misfits[0] - gain.shares.sum())
+        )
+        moved, fit = moves.mean(axis=0).max(), np.median(fits)
+        attainable = max(moved, min(fit, np.median(excess)))
+        return cls(steps, np.maximum(moves.max(axis=1), fits), max(moved, fit), attainable)
+
+
 def converged(state: EnsembleState, context: Context) -> EnsembleState:
-    gain, shares = Gain.of(state, context), np.ones(len(state.points))
-    errors: list[float] = []
+    gain, errors = Gain.of(state, context), list[float]()
+    shares, failures = np.ones(len(state.points)), np.zeros(len(state.points))
     for _ in range(ENSEMBLE.member_rounds):
-        steps = gain.steps(state.rows, state.runs)
-        each, error = _check(state, gain, steps, state.rows[1:])
-        if error <= 1:
+        members = state.rows[1:][failures[1:] < _MOST_FAILURES]
+        if len(members) < 2 or (check := _Check.of(state, gain, members)).error <= 1:
             break
-        if not errors and not state.fresh.any() and (tried := _piloted(state, gain, each, context)):
+        if (
+            not errors
+            and not state.fresh.any()
+            and (tried := _piloted(state, gain, check, context))
+        ):
             state, passed = tried
             if passed:
                 return state
-            steps = gain.steps(state.rows, state.runs)
-        errors.append(error)
-        if len(errors) > 2 and error > _PROGRESS * errors[-2]:
+        errors.append(check.error)
+        if len(errors) > 2 and errors[-1] > _PROGRESS * errors[-2]:
+            if check.attainable <= 1:
+                break
             moved = (state.stencil.points[0] != state.runs.points[0]).any()
             if moved and (again := relinearised(state, context)):
                 state, gain, shares = again, Gain.of(again, context), np.ones(len(shares))
-                steps = gain.steps(state.rows, state.runs)
-        rows = state.rows[1:][each > 1]
+        rows = members[check.each > 1]
         if not affords(len(rows), _MOVING, state, context):
             break
-        state, taken = _moved(state, gain, rows, shares[rows, None] * steps[rows], context)
+        state, taken, failed = _moved(state, gain, rows, shares[rows], context)
         shares[rows] = np.where(taken, np.minimum(2 * shares[rows], 1), shares[rows] / 2)
-    return _concluded(state, gain, context)
-
-
-def _check(state: EnsembleState, gain: Gain, steps: Floats, rows: Ints) -> tuple[Floats, float]:
-    """The steps that are left to these members, each and all, as multiples of what is allowed.
-
-    A step counts by how far it moves any parameter, and by how much it improves the fit.
-    """
-    basis, members = state.basis, state.rows[1:]
-    spread = basis.scores(members, state.runs.points[1:] + steps[1:]).std(axis=0)
-    moves = (basis.moves(steps[rows]) / (ENSEMBLE.left * spread)) ** 2
-    fits = np.where(state.fresh[rows], np.inf, gain.squares(steps[rows]) / gain.allowed)
-    error = max(moves.mean(axis=0).max(), np.median(fits))
-    return np.maximum(moves.max(axis=1), fits), float(error)
+        failures[rows] += failed
+    kept = np.flatnonzero(~state.fresh & (failures < _MOST_FAILURES))
+    if len(kept) < 3:
+        cure = "Raise the budget" if context.budget.dropped else "Narrow the priors"
+        raise RunError(f"No member could be run near the estimate. {cure}.")
+    return _concluded(state.of_rows(kept), context)
 
 
 def _moved(
-    state: EnsembleState, gain: Gain, rows: Ints, steps: Floats, context: Context
-) -> tuple[EnsembleState, Bools]:
-    """A step is taken if it leaves a shorter one (Deuflhard, 2004). A member's first always is.
+    state: EnsembleState, gain: Gain, rows: Ints, shares: Floats, context: Context
+) -> tuple[EnsembleState, Bools, Bools]:
+    """Runs these shares of the rows' steps. Also tells which were taken, and which have failed.
 
-    Length is measured by the prior. On a curved model a good step often worsens the fit, in
-    directions that the data fix so firmly that a very short step then mends it.
+    A step is taken if it leaves a shorter one, and a member's first always is. Length is measured
+    by the prior. On a curved model a good step often worsens the fit, in directions that the data
+    fix so firmly that a very short step then mends it.
     """
     context.did("add_members")
-    before = state.runs[rows]
-    runs = replay(state.basis, state.segment, rows, before.points + steps, context)
-    was, now = (((gain.steps(rows, r) @ state.basis.whitener) ** 2).sum(1) for r in (before, runs))
-    taken = runs.ok & np.isfinite(now) & (state.fresh[rows] | (now < was))
-    return state.with_runs(rows[taken], runs[taken]), taken
+    steps = gain.steps(rows, state.runs[rows])
+    points = state.runs.points[rows] + shares[:, None] * steps
+    runs = replay(state.basis, state.segment, rows, points, context)
+    was, now = (((s @ state.basis.whitener) ** 2).sum(1) for s in (steps, gain.steps(rows, runs)))
+    sound = runs.ok & np.isfinite(now)
+    taken = sound & (state.fresh[rows] | (now < was))
+    return state.with_runs(rows[taken], runs[taken]), taken, ~sound
 
 
 def _piloted(
-    state: EnsembleState, gain: Gain, errors: Floats, context: Context
+    state: EnsembleState, gain: Gain, check: _Check, context: Context
 ) -> tuple[EnsembleState, bool] | None:
     """Runs the members with the longest steps. If they land as foretold, all take theirs unrun."""
     count = max(ENSEMBLE.pilots, context.settings.members or 0)
-    if 2 * count > (errors > 1).sum() or not affords(count, _MOVING, state, context):
+    if 2 * count > (check.each > 1).sum() or not affords(count, _MOVING, state, context):
         return None
-    rows = np.sort(1 + np.argsort(-errors, kind="stable")[:count])
-    state, _ = _moved(state, gain, rows, gain.steps(rows, state.runs[rows]), context)
-    steps = gain.steps(state.rows, state.runs)
-    if (error := _check(state, gain, steps, rows)[1]) > 1:
+    rows = np.sort(1 + np.argsort(-check.each, kind="stable")[:count])
+    state = _moved(state, gain, rows, np.ones(count), context)[0]
+    if (check := _Check.of(state, gain, rows)).error > 1:
         return state, False
-    checked = Verification(state.segment.window, count, error)
-    points = state.runs.points + steps
+    checked = Verification(state.segment.window, count, check.error)
+    points = state.runs.points + check.steps
     return replace(state, points=points, whitener=gain.whitener, verification=checked), True
 
 
-def _concluded(state: EnsembleState, gain: Gain, context: Context) -> EnsembleState:
-    """Small steps are taken with no run. A member that never ran is where the model fails."""
-    if (~state.fresh).sum() < 3:
-        cure = "Raise the budget" if context.budget.dropped else "Narrow the priors"
-        raise RunError(f"No member could be run near the estimate. {cure}.")
-    state = state.of_rows(np.flatnonzero(~state.fresh))
-    gain = replace(gain, state=state)
-    steps = gain.steps(state.rows, state.runs)
-    each, error = _check(state, gain, steps, state.rows[1:])
-    small = np.append(gain.squares(steps[:1]) <= gain.allowed, each <= 1)
+def _concluded(state: EnsembleState, context: Context) -> EnsembleState:
+    """Small steps are taken with no run."""
+    gain = Gain.of(state, context)
+    check = _Check.of(state, gain, state.rows[1:])
+    small = np.append(gain.squares(check.steps[:1]) <= gain.allowed, check.each <= 1)
+    error = check.error if check.error <= 1 else check.attainable
     return replace(
         state,
-        points=state.runs.points + steps * small[:, None],
+        points=state.runs.points + check.steps * small[:, None],
         whitener=gain.whitener,
-        verification=Verification(state.segment.window, len(each), error),
+        verification=Verification(state.segment.window, len(check.each), error),
     )

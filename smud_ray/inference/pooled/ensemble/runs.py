@@ -28,6 +28,8 @@ PRIOR_RUNS = 40
 FEWEST_MEMBERS = 20
 # A first window usually runs the stencil and the members so many times.
 _STENCILS, _ROUNDS = 2, 5
+# The stencil's first run is tried again at so many points, a thousandth of a step away.
+_TRIES, _NUDGE = 5, 1e-3 * ENSEMBLE.step
 
 
 def sizes(settings: PooledSettings, room: float = math.inf) -> tuple[int, int]:
@@ -77,7 +79,8 @@ def begin(packet: Packet, context: Context) -> tuple[EnsembleState, Replays]:
     points = np.vstack([stencil_about(_start(basis, context)), basis.expected[drawn]])
     context.engine.announce("trying the prior", len(points))
     runs = replay(basis, segment, np.pad(drawn, (len(basis) + 1, 0)), points, context)
-    stencil, forecast = runs[: len(basis) + 1], runs[len(basis) + 1 :]
+    stencil = _sound(basis, segment, runs[:1], context) + runs[1 : len(basis) + 1]
+    forecast = runs[len(basis) + 1 :]
     if not stencil.ok[0] or not forecast.ok.any():
         where = "at every draw of the prior" if stencil.ok[0] else "where the search begins"
         raise RunError(f"The model fails {where}. Narrow the priors, or give another `guess`.")
@@ -182,12 +185,19 @@ def advance(
 
 
 def _with_sound_runs(state: EnsembleState, context: Context) -> EnsembleState:
-    """Members that have failed are left out. The centre and the stencil get a second try."""
-    lost = np.flatnonzero(~(kept := state.runs[:1] + state.stencil).ok)
-    if not kept.ok[:2].all() and affords(len(lost), "repeating failed runs", state, context):
-        again = replay(state.basis, state.segment, 0 * lost, kept.points[lost], context)
-        kept = kept.replaced(lost, again)
-        state = replace(state, stencil=kept[1:], runs=kept[:1] + state.runs[1:])
-    if not kept.ok[:2].all() or state.runs.ok.sum() < 3:
-        raise RunError("The model fails over the new data at the present estimate.")
-    return state.of_rows(np.flatnonzero(state.runs.ok))
+    """Members that have failed begin afresh. So does the centre, from the stencil's first run."""
+    base = _sound(state.basis, state.segment, state.stencil[:1], context)
+    if not base.ok[0]:
+        raise RunError("The model fails over the new data near the present estimate.")
+    afresh = replace(state, stencil=base + state.stencil[1:], fresh=state.fresh | ~state.runs.ok)
+    centre = state.runs[:1] if state.runs.ok[0] else base
+    return replace(afresh.with_runs(state.rows[:1], centre), points=state.points)
+
+
+def _sound(basis: Basis, segment: Segment, run: Replays, context: Context) -> Replays:
+    """The stencil's first run, or if that has failed by chance, one right beside it."""
+    if run.ok[0] or room(segment, context) < _TRIES:
+        return run
+    nudges = _NUDGE * context.rng.standard_normal((_TRIES, len(basis)))
+    runs = replay(basis, segment, np.zeros(_TRIES, np.intp), run.points + nudges, context)
+    return runs[runs.ok.argmax(keepdims=True)]
