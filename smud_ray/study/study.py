@@ -236,6 +236,13 @@ class Study:
         own = {file: "observations"} if isinstance(file, str) else {}
         return own | {each: "forcing" for each in forcing if each not in own}
 
+    @property
+    def _prior_files(self) -> list[str]:
+        """The paths, as they were given, of the files and the run on which the prior rests."""
+        given = [spec.correlation.points for spec in self._parameters.values() if spec.correlation]
+        others = [self._prior.covariance, self._prior.earlier] if self._prior else []
+        return [each for each in (*given, *others) if isinstance(each, str)]
+
     def _place(self, *keys: str) -> str:
         return locate(self._path, self._text, keys)
 

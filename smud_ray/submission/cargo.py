@@ -71,6 +71,7 @@ class Cargo:
                 if not source.exists() and not follow:
                     raise study._error([table, "file"], f"{source} does not exist. Check the path.")
         named = (*belongings.patterns, *(glob.escape(str(p)) for p in (path, *sources.values())))
+        named += tuple(glob.escape(p) for p in study._prior_files if not Path(p).anchor)
         files = replace(belongings, patterns=named).survey()
         belongings.require_modest(files)
         if (total := sum(stamp.size for stamp in files.values())) > _MOST_BYTES:
