@@ -200,7 +200,7 @@ class View:
             return np.asarray(self.sample("predicted", 1).values.std(axis=0))[
                 [self.names.index(name) for name in names]
             ]
-        scores = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[:, None]
+        scores = np.asarray(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), float)[:, None]
         distinct = {id(self.priors[name]): self.priors[name] for name in names}
         found = {key: (p.standard_of(scores) * p.spread).std() for key, p in distinct.items()}
         return np.array([found[id(self.priors[name])] for name in names])

@@ -78,7 +78,7 @@ def lines_digest(study: Study) -> str:
     for name, spec in study._parameters.items():
         own = spec.model_dump(exclude_defaults=True, exclude=_BESIDE_THE_PRIOR)
         digest.update(repr((name, own)).encode())
-    return digest.hexdigest()[:16]
+    return str(digest.hexdigest()[:16])
 
 
 def sources_digest(study: Study) -> str | None:

@@ -23,7 +23,8 @@ def with_points(
             points[name] = spec.correlation.coordinates(folder, limits)
             if spec.size not in (None, size := len(points[name])):
                 raise InputError(f"there are {size:,} points, and `size` differs. Remove `size`.")
-            lines[name] = Parameter(**spec.model_dump(exclude_defaults=True) | {"size": size})
+            sized = spec.model_dump(exclude_defaults=True) | {"size": size}
+            lines[name] = Parameter.model_validate(sized)
         except InputError as error:
             raise InputError(f"{place('parameters', name, 'correlation')}: {error}") from None
         except ValidationError as error:

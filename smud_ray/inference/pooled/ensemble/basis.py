@@ -176,7 +176,8 @@ def _shares(sizes: Ints, total: int) -> Ints:
     """Small groups get a direction for each parameter, and the others share what is left."""
     counts = np.zeros(len(sizes), np.intp)
     for place, group in enumerate(np.argsort(sizes, kind="stable")):
-        counts[group] = min(sizes[group], max((total - counts.sum()) // (len(sizes) - place), 1))
+        share = (total - int(counts.sum())) // (len(sizes) - place)
+        counts[group] = min(int(sizes[group]), max(share, 1))
     return counts
 
 

@@ -80,7 +80,7 @@ def _descended(state: EnsembleState, context: Context) -> EnsembleState:
         damped = gain.steps(_CENTRE, centre, gain.precisions.max() ** _POWERS)
         steps = np.vstack([_SHARES[:, None] * step, damped])
         # The members' first round is worth more than any of these.
-        if not affords(len(steps) + state.fresh.sum(), "seeking the peak", state, context):
+        if not affords(len(steps) + int(state.fresh.sum()), "seeking the peak", state, context):
             break
         rows = np.zeros(len(steps), np.intp)
         runs = replay(state.basis, state.segment, rows, centre.points + steps, context)

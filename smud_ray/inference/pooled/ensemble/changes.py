@@ -66,7 +66,7 @@ def _dates(state: EnsembleState, most: int) -> Floats:
     first = segment.ends[max(len(segment) - _WINDOWS, 0)]
     times = segment.times[:-1][(segment.times[:-1] >= first) & (segment.times[:-1] > 0)]
     if len(times) <= most:
-        return times
+        return np.asarray(times)
     return np.union1d(times[np.linspace(0, len(times) - 1, most).astype(int)], segment.ends[-2])
 
 
@@ -86,7 +86,7 @@ def _scan(state: EnsembleState, noise: Noise, context: Context) -> _Proposal | N
     explaining = LinearGaussian.of(tangent, likelihood).root @ design
     logs = np.empty((len(able), len(dates), len(_SIZES)))
     for i, j in np.ndindex(logs.shape[:2]):
-        rows = np.vstack([residual, likelihood.whiten(_guessed(state, able[i], dates[j]))])
+        rows = np.vstack([residual, likelihood.whiten(_guessed(state, able[i], float(dates[j])))])
         # The present unknowns are integrated out, which leaves a problem in the jump alone.
         explained = rows @ explaining.T
         gram = rows @ rows.T - explained @ explained.T

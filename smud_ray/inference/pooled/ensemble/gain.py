@@ -38,7 +38,7 @@ class Gain:
         design = state.likelihood.whiten(state.tangent.jacobian) + correction
         axes, sizes, patterns = np.linalg.svd(design, full_matrices=False)
         cancels = state.basis.cancels and context.settings.update == "data_consistent"
-        return cls(state, axes, sizes, patterns, 1.0 - cancels * (sizes > 1))
+        return cls(state, axes, sizes, patterns, np.where(cancels & (sizes > 1), 0.0, 1.0))
 
     @property
     def precisions(self) -> Floats:

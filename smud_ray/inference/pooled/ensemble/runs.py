@@ -116,7 +116,7 @@ def _too_small(needed: int) -> InputError:
 
 def _start(basis: Basis, context: Context) -> Floats:
     """The coefficients that come nearest to the guess, without leaving their prior far behind."""
-    prior, start = context.prior, basis.expected[0].copy()
+    prior, start = context.prior, np.array(basis.expected[0])
     guessed = ~np.isnan(prior.guess)
     if prior.ensemble is not None or not guessed.any():
         return start
