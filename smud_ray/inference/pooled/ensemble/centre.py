@@ -41,10 +41,30 @@ def _followed(state: EnsembleState, context: Context) -> EnsembleState:
     """The stencil follows the centre for as long as that moves far on a curved model."""
     for left in reversed(range(ENSEMBLE.stencils)):
         state = with_noise(_descended(with_noise(state)[0], context))[0]
-        if not (left and _is_stale(state, context) and (again := relinearised(state, context))):
+        if not (left and _is_stale(state, context)):
+            break
+        state = _nearer(state, context)
+        if not (again := relinearised(state, context)):
             break
         state = again
     return state
+
+
+def _nearer(state: EnsembleState, context: Context) -> EnsembleState:
+    """Descends with only the first modes run again, so that the stencil is spent near the peak."""
+    basis, centre = state.basis, state.runs[:1]
+    pairs = zip(basis.blocks, basis.slices, strict=True)
+    leading = np.concatenate([own.start + np.arange(min(b.exact, len(b) // 3)) for b, own in pairs])
+    count = len(leading) + len(basis) + 2 * len(state.points)
+    if not len(leading) or not affords(count, "linearising", state, context):
+        return state
+    points = stencil_about(centre.points[0])[1 + leading]
+    runs = replay(basis, state.segment, 0 * leading, points, context)
+    change = np.zeros_like(state.jacobian)
+    change[leading] = (runs.outputs - centre.outputs) / ENSEMBLE.step - state.jacobian[leading]
+    change[leading[~runs.ok]] = 0
+    correction = state.likelihood.whiten(np.linalg.solve(basis.whitener, change))
+    return _descended(state, context, correction)
 
 
 def relinearised(state: EnsembleState, context: Context) -> EnsembleState | None:
@@ -69,9 +89,10 @@ def with_noise(state: EnsembleState) -> tuple[EnsembleState, Learned]:
     return replace(state, noise=noise), learned
 
 
-def _descended(state: EnsembleState, context: Context) -> EnsembleState:
-    """Each step corrects the Jacobian along itself, by Broyden's rule."""
-    correction: Floats | float = 0.0
+def _descended(
+    state: EnsembleState, context: Context, correction: Floats | float = 0.0
+) -> EnsembleState:
+    """Each step adds to the whitened Jacobian's `correction`, by Broyden's rule."""
     for _ in range(ENSEMBLE.centre_rounds):
         gain, centre = Gain.of(state, context, correction), state.runs[:1]
         step = gain.steps(_CENTRE, centre)

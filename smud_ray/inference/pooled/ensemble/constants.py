@@ -25,7 +25,7 @@ class EnsembleConstants:
     left: float = 1 / 3
     pilots: int = 10
     stencils: int = 4
-    centre_rounds: int = 12
+    centre_rounds: int = 5
     member_rounds: int = 8
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import RunError
 from smud_ray.inference.contract import Verification
+from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.ensemble.centre import relinearised
 from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
@@ -32,8 +33,8 @@ class _Check:
     Attributes:
         steps: (rows, d) those of all rows.
         each: (k,) the error of each of the members.
-        attainable: The error, if the fit need only be as good as that of the posterior's draws. A
-            member's own noise may ask for more than the model can give, as for a flow below 0.
+        attainable: The error, if a member need only fit as the posterior's draws or the truth do.
+            Its own noise may ask for more than the model can give, as for a flow below 0.
     """
 
     steps: Floats
@@ -47,9 +48,11 @@ class _Check:
         spread = basis.scores(state.rows[1:], (state.runs.points + steps)[1:]).std(axis=0)
         moves = (basis.moves(steps[rows]) / (ENSEMBLE.left * spread)) ** 2
         misfits, unrun = state.likelihood.misfit(state.runs.outputs), state.fresh[rows]
+        expected = state.likelihood.expected_misfit
+        usual = max(misfits[0] + gain.shares.sum(), expected + 2 * np.sqrt(2 * expected))
         fits, excess = (
             np.where(unrun, np.inf, each) / gain.allowed
-            for each in (gain.squares(steps[rows]), misfits[rows] - misfits[0] - gain.shares.sum())
+            for each in (gain.squares(steps[rows]), misfits[rows] - usual)
         )
         moved, fit = moves.mean(axis=0).max(), np.median(fits)
         attainable = max(moved, min(fit, np.median(excess)))
@@ -73,7 +76,7 @@ def converged(state: EnsembleState, context: Context) -> EnsembleState:
                 return state
         errors.append(check.error)
         if len(errors) > 2 and errors[-1] > _PROGRESS * errors[-2]:
-            if check.attainable <= 1:
+            if check.attainable <= WAVES.tolerable:
                 break
             moved = (state.stencil.points[0] != state.runs.points[0]).any()
             if moved and (again := relinearised(state, context)):
