@@ -92,6 +92,17 @@ def test_that_a_linear_field_has_its_exact_posterior(seasons):
     assert summary["member_windows"] < 3 * 450
 
 
+def test_that_a_packet_which_tells_little_narrows_the_tails_too():
+    def model(params, state, t0, times):
+        return {"y": np.repeat(params["k"][:, :40].mean(axis=1)[:, None], len(times), 1)}, None
+
+    data = {"file": pd.DataFrame({"time": np.arange(1.0, 9), "y": 0.0}), "sigma": 0.2, "window": 4}
+    lines = {"k": {"normal": [0, 1], "size": 210}}
+    both = Study({"python": model, "batched": True}, lines, data, BAYESIAN)
+    members = draws(smud_ray.run(both, address="inline"))
+    assert members[:, :40].mean(axis=1).std() == pytest.approx((40 + 8 / 0.04) ** -0.5, rel=0.15)
+
+
 def test_that_a_second_season_agrees_with_one_run_over_both(seasons, tmp_path):
     frame, _, both = seasons
     run(level, frame[:4], method=BAYESIAN, out=tmp_path)
@@ -188,7 +199,7 @@ def test_that_runs_which_fail_at_random_do_not_use_up_the_members():
         return {"y": np.where(lost, np.nan, level(params, state, t0, times)[0]["y"])}, None
 
     result = run(model, record(level, *[drawn(0)] * 3))
-    assert len(draws(result)) > 85
+    assert len(draws(result)) > 100 * 0.9**3  # So many would have outlived three windows.
     assert not kinds(result)
 
 

@@ -91,7 +91,7 @@ def converged(state: EnsembleState, context: Context) -> EnsembleState:
     if len(kept) < 3:
         cure = "Raise the budget" if context.budget.dropped else "Narrow the priors"
         raise RunError(f"No member could be run near the estimate. {cure}.")
-    return _concluded(state.of_rows(kept), context)
+    return _concluded(state.of_rows(kept), shares[kept] < 1, context)
 
 
 def _moved(
@@ -129,11 +129,15 @@ def _piloted(
     return replace(state, points=points, whitener=gain.whitener, verification=checked), True
 
 
-def _concluded(state: EnsembleState, context: Context) -> EnsembleState:
-    """Small steps are taken with no run."""
+def _concluded(state: EnsembleState, refused: Bools, context: Context) -> EnsembleState:
+    """Small steps are taken with no run. If the check has passed, so are the others.
+
+    Only a member whose step was `refused` then stays, since long steps lead in from the tails.
+    """
     gain = Gain.of(state, context)
     check = _Check.of(state, gain, state.rows[1:])
     small = np.append(gain.squares(check.steps[:1]) <= gain.allowed, check.each <= 1)
+    small[1:] |= ~refused[1:] & (check.error <= 1)
     error = check.error if check.error <= 1 else check.attainable
     return replace(
         state,
