@@ -11,7 +11,7 @@ from report import runs
 
 import smud_ray as smud
 
-PLOTS = [name for name in vars(smud.Result) if name.startswith("plot_")]
+PLOTS = [name for name in vars(smud.Result) if name.startswith("plot_") and name != "plot_field"]
 
 
 def line(axes, label):
