@@ -91,7 +91,7 @@ def converged(state: EnsembleState, context: Context) -> EnsembleState:
     if len(kept) < 3:
         cure = "Raise the budget" if context.budget.dropped else "Narrow the priors"
         raise RunError(f"No member could be run near the estimate. {cure}.")
-    return _concluded(state.of_rows(kept), shares[kept] < 1, context)
+    return _concluded(state.of_rows(kept), ((shares < 1) | (failures > 0))[kept], context)
 
 
 def _moved(
@@ -132,7 +132,7 @@ def _piloted(
 def _concluded(state: EnsembleState, refused: Bools, context: Context) -> EnsembleState:
     """Small steps are taken with no run. If the check has passed, so are the others.
 
-    Only a member whose step was `refused` then stays, since long steps lead in from the tails.
+    Long steps lead in from the tails, so only a member that was `refused` or has failed then stays.
     """
     gain = Gain.of(state, context)
     check = _Check.of(state, gain, state.rows[1:])

@@ -15,6 +15,7 @@ from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.ensemble.basis import Basis, Block, centred_normal
 from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
 from smud_ray.inference.pooled.ensemble.state import EnsembleState, Replays
+from smud_ray.inference.pooled.model.outputs import with_outputs
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.advance import holding
 from smud_ray.inference.pooled.settings import PooledSettings
@@ -163,6 +164,7 @@ def advance(
     state: EnsembleState, packet: Packet, context: Context, held: Mapping[int, float] | None = None
 ) -> EnsembleState | None:
     """With the packet in its segment, and nothing learned. None if that is too dear."""
+    state = with_outputs(state, context.traits.noise)
     for jump in known_jumps(state.basis, packet, context):
         state = with_jump(state, jump, context)
     segment, size, runs = state.segment.plus(packet), len(state.stencil), state.stencil + state.runs
