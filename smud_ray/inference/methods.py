@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from smud_ray.inference.contract import Method, Traits
+from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
 from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.windowed.settings import WindowedSettings
+from smud_ray.study.correlation import FieldRoot
 from smud_ray.study.priors import Prior
 from smud_ray.study.settings import Settings
 
@@ -19,10 +21,20 @@ class Entry(NamedTuple):
     estimates_noise: bool
 
 
+def takes_an_ensemble(prior: Prior) -> bool:
+    """Whether `pooled` linearises by an ensemble, which costs less than waves would."""
+    fields = (each for each in prior.correlated if isinstance(each.root, FieldRoot))
+    large = any(len(each.parameters) > ENSEMBLE.items for each in fields)
+    return (large or len(prior) > ENSEMBLE.directions) and not prior.gradual.any()
+
+
 def _pooled(prior: Prior, settings: PooledSettings, traits: Traits) -> Method[Any]:
+    from smud_ray.inference.pooled.ensemble.method import PooledEnsemble
     from smud_ray.inference.pooled.method import Pooled
     from smud_ray.inference.stored import Stored
 
+    if takes_an_ensemble(prior) and not traits.stored:
+        return PooledEnsemble(prior, settings, traits)
     if traits.process:
         from smud_ray.inference.filtering.method import Filtering
 
