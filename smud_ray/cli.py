@@ -120,6 +120,23 @@ def init(
     )
 
 
+@app.command("import")
+def import_pest(
+    control: Annotated[Path, typer.Argument(metavar="FILE.pst", help="A PEST control file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    prior: Annotated[
+        Path | None, typer.Option(metavar="FILE.cov", help="The parameters' prior covariance.")
+    ] = None,
+    dates: Annotated[
+        str | None, typer.Option(metavar="PATTERN", help="How names hold dates, as in _%Y%m%d.")
+    ] = None,
+) -> None:
+    """Write a study from a PEST control file, and list what is not carried over."""
+    from smud_ray.pest.importing import import_study
+
+    print(printable("\n".join(import_study(control, out, prior, dates))))
+
+
 @app.command()
 def check(study: StudyFile, as_json: AsJson = False) -> None:
     """Validate a study, say how its data read, and try its model."""

@@ -30,6 +30,8 @@ _BINDING = {
         "batched",
         "command",
         "templates",
+        "instructions",
+        "pest",
         "ensemble",
         "outputs",
         "restart",
@@ -49,6 +51,8 @@ _BEFORE = {
     "[model] state_noise": None,
     "[model] stochastic": False,
     _SOURCES: None,
+    "[model] instructions": {},
+    "[model] pest": {"transforms": None, "dates": None, "delimiters": ""},
 }
 _FREE_IN_METHOD = ("budget", "window_budget")
 _FREE_IN_PARAMETER = ("guess", "unit")

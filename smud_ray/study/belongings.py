@@ -44,6 +44,7 @@ class Belongings:
     def of(cls, settings: ModelSettings, folder: Path) -> Self:
         """An absolute path in a command or an ensemble means a file that every machine has."""
         folder, names = folder.resolve(), [*settings.templates.values(), settings.ensemble or ""]
+        names += settings.pest_files
         code = []
         if isinstance(settings.python, str) and ".py:" in settings.python:
             file = folder / settings.python.rpartition(":")[0]

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from smud_ray.pest.settings import PestSettings
 from smud_ray.study.clock import as_moment
 from smud_ray.study.observation_settings import OutputFormat
 from smud_ray.study.process_noise import StateNoise
@@ -27,7 +28,15 @@ RUN_NAME = re.compile(r"\{run(?::0(\d+)d?)?\}")
 
 _KEYS_OF_KIND = {
     "python": {"batched", "batch_size"},
-    "command": {"templates", "inputs", "restart_files", "output", "output_clock"},
+    "command": {
+        "templates",
+        "inputs",
+        "restart_files",
+        "output",
+        "output_clock",
+        "instructions",
+        "pest",
+    },
     "ensemble": {"outputs", "time_zero"},
 }
 
@@ -43,6 +52,8 @@ class ModelSettings(Settings):
     restart_files: tuple[str, ...] | None = None
     output: str | tuple[str, ...] = OUTPUT_CSV
     output_clock: Literal["model", "run"] = "model"
+    instructions: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    pest: PestSettings = Field(default_factory=PestSettings)
 
     output_format: OutputFormat | None = None
     restart: bool = True
@@ -102,7 +113,14 @@ class ModelSettings(Settings):
             raise ValueError('name one file or several, as in ["heads.csv", "flows.csv"].')
         return value
 
-    @field_validator("templates", "restart_files", "output")
+    @field_validator("instructions", mode="before")
+    @classmethod
+    def _check_instructions(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            raise ValueError('name each output with its file, as in { "sim.out" = "sim.ins" }.')
+        return {key: [each] if isinstance(each, str) else each for key, each in value.items()}
+
+    @field_validator("templates", "restart_files", "output", "instructions")
     @classmethod
     def _check_names_in_run_folder(cls, value: Any) -> Any:
         if isinstance(value, dict):
@@ -127,6 +145,13 @@ class ModelSettings(Settings):
             stray = sorted(keys & self.model_dump(exclude_defaults=True).keys())
             if kind != self.kind and stray:
                 raise ValueError(f"`{stray[0]}` goes with `{kind}`, not `{self.kind}`. Remove it.")
+        for key in ("output", "output_clock", "output_format") if self.instructions else ():
+            if key in self.model_fields_set:
+                raise ValueError(f"`instructions` say how the outputs are read. Remove `{key}`.")
+        if (self.pest.dates or self.pest.delimiters) and not self.instructions:
+            raise ValueError(
+                "`pest.dates` and `pest.delimiters` go with `instructions`. Add those."
+            )
         if self.output_format and self.kind == "python":
             raise ValueError("`output_format` goes with `command` or `ensemble`. Remove it.")
         if self.ensemble and not self.restart:
@@ -143,7 +168,12 @@ class ModelSettings(Settings):
 
     @property
     def output_files(self) -> tuple[str, ...]:
-        return (self.output,) if isinstance(self.output, str) else tuple(dict.fromkeys(self.output))
+        named = (self.output,) if isinstance(self.output, str) else self.output
+        return tuple(dict.fromkeys(self.instructions or named))
+
+    @property
+    def pest_files(self) -> tuple[str, ...]:
+        return sum(self.instructions.values(), ()) + tuple(filter(None, [self.pest.transforms]))
 
     @property
     def input_patterns(self) -> tuple[str, ...]:
