@@ -26,6 +26,8 @@ from smud_ray.forward.model import Doubtful, MemberError, Schedule
 from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.readout import Earlier, Reading, Readout
 from smud_ray.forward.series import Series
+from smud_ray.pest.readout import InstructionReadout
+from smud_ray.pest.writing import TemplateWriter
 from smud_ray.study.packets import Channel
 from smud_ray.study.timeline import Forcing
 
@@ -63,6 +65,8 @@ class CommandModel:
         folder: The study's folder.
         located: The positions of those arguments that name something in `folder`.
         templates: For each file to write, its template's name and text.
+        pest: It fills those of the templates that are PEST's.
+        pest_files: The instruction files, and the table of transforms.
         failed: Where the folders of failed runs go.
         witness: A trial's, which is shown what each run wrote.
     """
@@ -71,9 +75,11 @@ class CommandModel:
     command: tuple[str, ...]
     located: frozenset[int]
     templates: tuple[tuple[str, str, str], ...]
+    pest: TemplateWriter
+    pest_files: tuple[str, ...]
     inputs: Inputs
     restart_files: tuple[str, ...] | None
-    readout: Readout
+    readout: Readout | InstructionReadout
     timeout: float | None
     failed: Path | None
     stochastic: bool = False
@@ -82,8 +88,6 @@ class CommandModel:
 
     @classmethod
     def of(cls, study: "Study", channels: tuple[Channel, ...] | None, failed: Path | None) -> Self:
-        from smud_ray.forward.output_clock import OutputClock  # Other models start sooner.
-
         processes.require_process_groups()
         settings, folder = study._model, study._folder.absolute()
         command, outputs = settings.command or (), settings.output_files
@@ -91,24 +95,28 @@ class CommandModel:
         written |= {_FORCING_CSV} if study._forcing else set()
         inputs = Inputs.of(settings, folder, written)
         written |= {*(settings.restart_files or ()), *(inputs.sources if inputs.guarded else ())}
-        clock = OutputClock.of(study._observations, settings.output_format, study._limits)
+        texts = tuple(
+            (target, source, templates.read(folder / source, f"template {source}"))
+            for target, source in settings.templates.items()
+        )
         model = cls(
             folder=folder,
             command=command,
             located=frozenset(
                 i for i, word in enumerate(command) if i and _names_a_path(word, folder, written)
             ),
-            templates=tuple(
-                (target, source, templates.read(folder / source, f"template {source}"))
-                for target, source in settings.templates.items()
-            ),
+            templates=texts,
+            pest=TemplateWriter.of(study, texts),
+            pest_files=settings.pest_files,
             inputs=inputs,
             restart_files=settings.restart_files,
-            readout=Readout(outputs, settings.output_clock == "run", clock, channels),
+            readout=_readout(study, channels),
             timeout=settings.timeout,
             failed=failed and failed.absolute(),
             stochastic=settings.stochastic,
         )
+        for _, place, text in model._jinja_templates():
+            templates.check(text, place)
         model._program()
         return model
 
@@ -145,11 +153,19 @@ class CommandModel:
             for params in map(_plain, members)
         ]
         found = (rounding.losses(text, place, runs) for place, text in self._texts().items())
-        return [loss for losses in found for loss in losses]
+        return [loss for losses in (*found, self.pest.losses(runs)) for loss in losses]
+
+    def _jinja_templates(self) -> list[tuple[str, str, str]]:
+        """For each: the file that it writes, what messages call it, and its text."""
+        return [
+            (target, f"template {source}", text)
+            for target, source, text in self.templates
+            if target not in self.pest.templates
+        ]
 
     def _texts(self) -> dict[str, str]:
         """The templates and the arguments with placeholders, by what messages call them."""
-        texts = {f"template {source}": text for _, source, text in self.templates}
+        texts = {place: text for _, place, text in self._jinja_templates()}
         words = (
             (i, word) for i, word in enumerate(self.command) if i and _PLACEHOLDER.search(word)
         )
@@ -158,6 +174,7 @@ class CommandModel:
     def own_files(self) -> list[Path]:
         """The program, and the study's files that it is given."""
         named = [_split_option(self.command[position])[1] for position in sorted(self.located)]
+        named += self.pest_files
         inputs = [self.folder / name for name in self.inputs.sources.values()]
         beneath = [] if self.inputs.guarded else [path for top in inputs for path in top.rglob("*")]
         return [Path(self._program()), *(self.folder / name for name in named), *inputs, *beneath]
@@ -242,8 +259,10 @@ class CommandModel:
         if forcing is not None:
             vacant(run.folder / _FORCING_CSV).write_text(forcing.as_csv(), encoding="utf-8")
             known["forcing"] = _plain(forcing.as_dict())
-        for target, source, text in self.templates:
-            filled = templates.fill(text, f"template {source}", known)
+        texts = self.pest.fill(known)
+        for target, place, text in self._jinja_templates():
+            texts[target] = templates.fill(text, place, known)
+        for target, filled in texts.items():
             vacant(run.folder / target).write_bytes(filled.encode(errors="surrogateescape"))
         for name in self.readout.files:
             (run.folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -305,6 +324,15 @@ class CommandModel:
             for part in (path, *path.parents[:-1])
             for pattern in self.restart_files or ()
         )
+
+
+def _readout(study: "Study", channels: tuple[Channel, ...] | None) -> Readout | InstructionReadout:
+    if (settings := study._model).instructions:
+        return InstructionReadout.of(study, channels)
+    from smud_ray.forward.output_clock import OutputClock  # Other models start sooner.
+
+    clock = OutputClock.of(study._observations, settings.output_format, study._limits)
+    return Readout(settings.output_files, settings.output_clock == "run", clock, channels)
 
 
 def _plain(params: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from smud_ray.forward.series import (
     numeric_columns,
     unrounded,
 )
+from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import OUTPUT_CSV
 from smud_ray.study.packets import Channel
 
@@ -156,15 +157,7 @@ class Readout:
 
     def _open(self, folder: Path, name: str, earlier: Earlier) -> _File:
         path = source = folder / name
-        if not path.is_file():
-            raise MemberError(f"it wrote no {name}")
-        with blamed(name, name):
-            size = path.stat().st_size / 1e6
-            self.clock.limits.enforce("file_megabytes", size, f"{name} has {size:,.4g} MB")
-        if not (written := path.read_bytes()):
-            raise MemberError(f"it left {name} empty")
-        if earlier.carried and not path.stat().st_mtime:
-            raise MemberError(f"it added nothing to {name}")
+        written = written_to(folder, name, earlier, self.clock.limits)
         data = written.removeprefix(earlier.carried) or written
         if _BEGINS_WITH_DATA.match(data) and not data.startswith(earlier.header):
             data = earlier.header + data
@@ -185,6 +178,20 @@ class Readout:
         header = b"".join(line + b"\n" for line in data.split(b"\n", above)[:above])
         table.lines = table.lines + shift
         return _File(path, table, header, {line + shift: text for line, text in stars.items()})
+
+
+def written_to(folder: Path, name: str, earlier: Earlier, limits: Limits) -> bytes:
+    """An output file's content, if the run has written any."""
+    if not (path := folder / name).is_file():
+        raise MemberError(f"it wrote no {name}")
+    with blamed(name, name):
+        size = path.stat().st_size / 1e6
+        limits.enforce("file_megabytes", size, f"{name} has {size:,.4g} MB")
+    if not (written := path.read_bytes()):
+        raise MemberError(f"it left {name} empty")
+    if earlier.carried and not path.stat().st_mtime:
+        raise MemberError(f"it added nothing to {name}")
+    return written
 
 
 def _find(channel: Channel, tables: dict[str, Table]) -> tuple[str, str]:

@@ -135,22 +135,25 @@ def _too_few_digits(form: str, members: list[list[tuple[float, str]]]) -> str:
         read = np.array([[float(text) for _, text in pairs[:size]] for pairs in members])
     except ValueError:
         return ""
-    errors = np.abs(read - values)
-    varies = np.ptp(values, axis=0) > 0
-    allowed = np.full(values.shape, _OF_CONSTANT * np.abs(values).max())
-    if form[-1] not in "di":  # A whole number is meant to be one.
-        allowed[:, varies] = _local_range(values[:, varies]) * _OF_RANGE / 2
-    elif varies.any():
+    meant_whole = form[-1] in "di" and np.ptp(values, axis=0).any()
+    if meant_whole or (worst := worst_loss(values, read)) is None:
         return ""
-    lost = errors > np.maximum(allowed, 1e-12 * np.abs(values))
-    if not lost.any():
-        return ""
-    worst = np.unravel_index(np.argmax(lost * errors / np.maximum(allowed, 1e-300)), lost.shape)
     return (
         f"{form} keeps too few digits: {values[worst]:.6g} is written as "
         f"{members[worst[0]][worst[1]][1].strip()!r}, and the program never sees the difference. "
         "Write more digits, or an exponent, as in %15.8E."
     )
+
+
+def worst_loss(values: Floats, read: Floats) -> tuple[int, int] | None:
+    """Where members' values (k, m) are `read` back most wrongly, if that matters anywhere."""
+    errors = np.abs(read - values)
+    varies = np.ptp(values, axis=0) > 0
+    allowed = np.full(values.shape, _OF_CONSTANT * np.abs(values).max())
+    allowed[:, varies] = _local_range(values[:, varies]) * _OF_RANGE / 2
+    lost = errors > np.maximum(allowed, 1e-12 * np.abs(values))
+    worst = int(np.argmax(lost * errors / np.maximum(allowed, 1e-300)))
+    return divmod(worst, values.shape[1]) if lost.any() else None
 
 
 def _local_range(values: Floats) -> Floats:

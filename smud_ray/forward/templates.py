@@ -54,16 +54,14 @@ class _Group:
 
 
 def read(path: Path, place: str) -> str:
-    """A template's text, checked. Bytes that are not UTF-8 pass through unchanged."""
+    """A template's text. Bytes that are not UTF-8 pass through unchanged."""
     try:
-        text = path.read_bytes().decode(errors="surrogateescape")
+        return path.read_bytes().decode(errors="surrogateescape")
     except OSError as error:
         raise InputError(
             f"{place}: {path} cannot be read ({error.strerror}). Under [model], write "
             'templates = { "file that the program reads" = "its template" }.'
         ) from None
-    check(text, place)
-    return text
 
 
 def check(text: str, place: str) -> None:

@@ -1,0 +1,1 @@
+"""PEST's files: templates, instructions and control files."""
