@@ -70,7 +70,9 @@ def described(
     found = {}
     if censored := np.count_nonzero(readings.censored):
         found["censored"] = f"{censored:,} readings are known only to lie beyond a limit"
-    whole = readings.value == np.floor(readings.value)
+    if unweighted := np.count_nonzero(readings.unweighted):
+        found["predictions"] = f"{unweighted:,} readings have no weight, and are only predicted"
+    whole = (readings.value == np.floor(readings.value)) & ~readings.unweighted
     counts = []
     for index in np.unique(readings.output[whole]):
         values = readings.value[own := readings.output == index]

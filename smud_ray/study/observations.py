@@ -23,7 +23,7 @@ from smud_ray.study.observation_settings import (
     ObservationSettings,
     RelativeNoise,
 )
-from smud_ray.study.packets import Channel, Readings, output_names
+from smud_ray.study.packets import NO_WEIGHT, Channel, Readings, output_names
 from smud_ray.study.selection import Labels, holding, select, turned
 from smud_ray.study.tables import Table, read_table, restarts
 from smud_ray.study.tables.numbers import matching, read_censored, without_gaps
@@ -191,7 +191,7 @@ class Rows:
             name = channel.output
             parts.append(self._series(channel, index, outputs.index(name), noises[name], own))
             read[own] |= ~np.isnan(values := parts[-1].value)
-            if not self._settings.totals:
+            if not self._settings.totals and not parts[-1].unweighted.any():
                 doubts.of_counter(table, self._column_of(channel), self._rows[own], values)
         self._review_flags(channels, self._rows[read])
         if self._labels is None:  # Row by row, they are in order unless a time repeats.
@@ -280,10 +280,16 @@ class Rows:
                 "time. Fill the time in, or remove the row."
             )
         values, sides = read_censored(table, column, rows)
-        doubts.of_values(table, column, rows, values, self._growing)
-        kind = self._settings.noise_kind(channel.output)
-        noise_checks.of_values(table, column, rows, values, sides, kind)
         floor, relative = self._sigma(noise, column, rows, values)
+        # A reading with no weight often holds a mark in place of a value.
+        used = ~np.broadcast_to(np.greater_equal(floor, NO_WEIGHT) & ~np.isinf(values), len(rows))
+        checked = (
+            (table, column, rows, values)
+            if used.all()
+            else (table, column, rows[used], values[used])
+        )
+        doubts.of_values(*checked, self._growing)
+        noise_checks.of_values(*checked, sides[used], self._settings.noise_kind(channel.output))
         return Readings(*np.broadcast_arrays(times, index, output, values, floor, relative, sides))
 
     def _column_of(self, channel: Channel) -> str | int:
@@ -322,7 +328,7 @@ class Rows:
         if noise.replace(".", "", 1).isdecimal() and not table.has(noise):
             raise InputError(f'{table.label} has no column "{noise}". Write sigma = {noise}.')
         sigma = table.numbers(noise, rows)
-        faulty = ~np.isnan(values) & ~((sigma > 0) & np.isfinite(sigma))
+        faulty = ~np.isnan(values) & ~(sigma > 0)
         if faulty.any():
             row = int(faulty.argmax())
             found = "missing" if np.isnan(sigma[row]) else f"{sigma[row]:g}"
@@ -330,7 +336,7 @@ class Rows:
                 f"{table.place(row, noise, rows)}: σ is {found}, and must be above 0 wherever "
                 "there is a value. Correct it, or give `sigma` as a number."
             )
-        return sigma, 0.0
+        return np.minimum(sigma, NO_WEIGHT), 0.0
 
 
 def _interleaved(arrays: list[Any], known: Bools) -> Any:

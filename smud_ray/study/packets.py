@@ -8,6 +8,9 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 
+# Stands for an infinite σ. No output comes near it, and its fourth power is still finite.
+NO_WEIGHT = 1e50
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -77,6 +80,11 @@ class Readings:
     def noise(self, level: Floats) -> Floats:
         """σ of each datum if its true value were `level`, (n,) or (k, n). NaN where unknown."""
         return np.maximum(self.floor, self.relative * np.abs(level))
+
+    @property
+    def unweighted(self) -> Bools:
+        """(n,) true where σ is infinite: the output is to be predicted, and the value is unused."""
+        return self.floor >= NO_WEIGHT
 
     @property
     def sigma(self) -> Floats:

@@ -122,7 +122,8 @@ class Segment:
 
     @cached_property
     def record(self) -> Record:
-        return Record(self.readings, self.kinds, (self.wild == 0) & ~self.stuck)
+        used = (self.wild == 0) & ~self.stuck & ~self.readings.unweighted
+        return Record(self.readings, self.kinds, used)
 
     @cached_property
     def long_record(self) -> Record:
