@@ -304,6 +304,6 @@ def _latest_noise(
             noise[i, 0] = sigma
         elif sigma == "estimate":
             noise[i, 0] = np.nan
-        elif recent is not None and (own := recent.channel == i).any():
+        elif recent is not None and (own := (recent.channel == i) & ~recent.unweighted).any():
             noise[i, 0] = recent.floor[own][-1]
     return noise

@@ -16,6 +16,8 @@ from smud_ray.study.windows import Position, cut, last_time_is_full
 
 def observe(setup: Setup, rows: Rows, channels: tuple[Channel, ...]) -> Observations:
     study, observed = setup.study, rows.observe(channels)
+    if observed.readings.unweighted.any():
+        study._require_predictions()
     if not METHODS[study._method.name].estimates_noise:
         observed = _with_given_noise(setup, observed, channels)
     if setup.ensemble:

@@ -22,6 +22,7 @@ from smud_ray.report import (
     fit_charts,
     forecast_charts,
     history_charts,
+    predictions,
     series,
 )
 from smud_ray.report.advice import best_readings
@@ -80,6 +81,7 @@ def page(view: View, *, live: bool = False) -> bytes:
         reload=_RELOAD_SECONDS,
         scope=findings.scope(view),
         sections=_sections(view) if view.windows else {},
+        predictions=predictions.table(view.summary.get("predictions", []), view.times.when),
         advice=best_readings(view),
         images={title: _image(figure) for title, figure in figures.items()},
         undrawn=max(len(view.shown) - _PARAMETERS_DRAWN, 0),

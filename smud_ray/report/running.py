@@ -7,13 +7,13 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.report.findings import judged
 from smud_ray.report.verdict import Verdict
-from smud_ray.report.view import View
+from smud_ray.report.view import View, weighted
 from smud_ray.store import reader
 from smud_ray.store.files import Files
 from smud_ray.store.tables import read_table
 
 # What takes most of a record's memory, and has no bearing on the verdict.
-_BULK = ("forecast", "parameters", "noise")
+_BULK = ("forecast", "parameters", "noise", "predictions")
 
 
 class RunningVerdict:
@@ -33,14 +33,16 @@ class RunningVerdict:
         next_one = [last] if last and last["index"] == known + 1 else []
         records = next_one or reader.read_records(self._files, after=known)
         if records:
-            new = View(self._files, manifest, {"windows": records}).readings
+            new = View(self._files, manifest, {"windows": records}).data
             old = self._readings or {key: column[:0] for key, column in new.items()}
             self._readings = {key: np.append(old[key], column) for key, column in new.items()}
         self._records += [{k: v for k, v in each.items() if k not in _BULK} for each in records]
         self.summary = reader.summarise(manifest, self._records)
 
     def verdict(self) -> Verdict:
-        return judged(self.summary, self._readings, self._fit)
+        rows = weighted(self._readings) if self._readings else slice(None)
+        readings = {key: column[rows] for key, column in self._readings.items()}
+        return judged(self.summary, readings, lambda: self._fit()[rows])
 
     def _fit(self) -> Floats:
         """As `View.fitted`."""

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from smud_ray.report import noise, verification
+from smud_ray.report import noise, predictions, verification
 from smud_ray.report.changes import caveats, what_changed
 from smud_ray.report.field_items import summed_up
 from smud_ray.report.text import counted, interval, printable, with_unit, within
@@ -22,6 +22,7 @@ Truth = Mapping[float, Mapping[str, float]]
 _WINDOWS_SHOWN = 40
 _FAILURES_SHOWN = 5
 _PARAMETERS_SHOWN = 200
+_PREDICTIONS_SHOWN = 20
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -47,6 +48,8 @@ def show_summary(
     if windows:
         out.print(_history(windows, out.width, dates))
         out.print(_latest(windows[-1], units or {}, truth or {}, dates))
+    if rows := summary.get("predictions"):
+        out.print(_predictions(rows, dates))
     for line in _remarks(summary, truth or {}, dates):
         out.print(line, soft_wrap=True)
 
@@ -152,6 +155,15 @@ def _latest(
         mean = within(estimate["mean"], estimate)
         label = Text(printable(with_unit(name, units.get(name, "")) + remark))
         table.add_row(label, point, mean, f"{low} to {high}", *beside)
+    return table
+
+
+def _predictions(found: list[dict[str, Any]], dates: "Times | None") -> Table:
+    header, rows = predictions.table(found, dates.when if dates else "{:g}".format)
+    table, more = _table(*header), len(rows) - _PREDICTIONS_SHOWN
+    table.caption = f"The report and --json have {more:,} more" if more > 0 else None
+    for row in rows[:_PREDICTIONS_SHOWN]:
+        table.add_row(*(Text(printable(cell)) for cell in row))
     return table
 
 

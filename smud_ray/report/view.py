@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import ndtri
 
-from smud_ray.arrays import Floats
+from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import InputError, suggest
 from smud_ray.inference.contract import INTERVAL, Sample
 from smud_ray.inference.summaries import band
@@ -23,12 +23,19 @@ from smud_ray.store import reader
 from smud_ray.store.files import Files
 from smud_ray.store.hindsight import read_fitted, read_hindsight
 from smud_ray.store.tables import read_table, spare
+from smud_ray.study.packets import NO_WEIGHT
 from smud_ray.study.priors import Parameter, Prior
 
 # True values by name; or, where they change, such a mapping from each model time on.
 Truth = Mapping[str, float] | Mapping[float, Mapping[str, float]]
 # So many quantiles of a prior give its deviation to 0.1%.
 _QUANTILES = 1000
+
+
+def weighted(data: dict[str, Floats]) -> Bools:
+    """Which data to draw and to judge by: those with weight, or all while none has any."""
+    unweighted = data["floor"] >= NO_WEIGHT
+    return np.asarray(~unweighted | unweighted.all())
 
 
 @dataclass(frozen=True)
@@ -143,8 +150,13 @@ class View:
 
     @cached_property
     def readings(self) -> dict[str, Floats]:
-        """Every datum, in order of time, with the forecast that was made for it."""
-        columns = ["window", "time", "channel", "value", "censored", "mean", "low", "high"]
+        """Every datum with weight, in order of time, with the forecast that was made for it."""
+        return {name: column[weighted(self.data)] for name, column in self.data.items()}
+
+    @cached_property
+    def data(self) -> dict[str, Floats]:
+        """The same, with those that have no weight."""
+        columns = ["window", "time", "channel", "value", "floor", "censored", "mean", "low", "high"]
         parts = []
         for window in self.windows:
             part = self.table("data", window["index"])
@@ -158,9 +170,9 @@ class View:
     def fitted(self) -> Floats:
         """The model's output for each of the readings, or NaN where none is stored."""
         stored = read_fitted(self.files, len(self.windows))
-        values = np.full(len(self.readings["window"]), np.nan)
-        values[np.isin(self.readings["window"], stored["window"].unique())] = stored["fitted"]
-        return values
+        values = np.full(len(self.data["window"]), np.nan)
+        values[np.isin(self.data["window"], stored["window"].unique())] = stored["fitted"]
+        return values[weighted(self.data)]
 
     @property
     def revised(self) -> bool:

@@ -129,7 +129,7 @@ def read_checkpoint(files: Files, name: str) -> bytes:
 
 
 def window_entry(record: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in record.items() if key not in _ACCOUNTS}
+    return {key: value for key, value in record.items() if key not in (*_ACCOUNTS, "predictions")}
 
 
 def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[str, Any]:
@@ -141,6 +141,7 @@ def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[s
         for window, own in groupby(record["changes"], itemgetter("window"))
     }
     failures = [{"window": r["index"], **failure} for r in records for failure in r["failures"]]
+    predictions = [{"window": r["index"], **p} for r in records for p in r.get("predictions", [])]
     return {
         "method": manifest["study"]["method"]["name"],
         "seed": manifest["seed"],
@@ -156,7 +157,7 @@ def summarise(manifest: dict[str, Any], records: list[dict[str, Any]]) -> dict[s
         "amendments": manifest.get("amendments", []),
         "warnings": manifest["warnings"] + (records[-1]["warnings"] if records else []),
         "failures": (manifest["failures"] + failures[::-1])[:_FAILURES_SHOWN][::-1],
-    }
+    } | ({"predictions": predictions} if predictions else {})
 
 
 def _require(files: Files, name: str, content: dict[str, Any], keys: Iterable[str]) -> None:

@@ -50,7 +50,21 @@ def record_of(
         "rounds": step.rounds,
         "failed_runs": step.tally.failed,
         "failures": [asdict(failure) for failure in step.tally.failures],
-    }
+    } | _predictions(update.outputs, packet.readings, channels)
+
+
+def _predictions(
+    band: Band | None, readings: Readings, channels: tuple[Channel, ...]
+) -> dict[str, Any]:
+    """An entry only where some readings have no weight."""
+    if band is None or not readings.unweighted.any():
+        return {}
+    rows = [
+        {"name": channels[readings.channel[row]].column, "time": float(readings.time[row])}
+        | {key: float(values[row]) for key, values in vars(band).items()}
+        for row in np.flatnonzero(readings.unweighted)
+    ]
+    return {"predictions": rows}
 
 
 def _detectable(found: Detectable | None, names: tuple[str, ...]) -> dict[str, Any] | None:

@@ -224,6 +224,18 @@ class Study:
                     'and read it back, and name that, as in restart_files = ["state.csv"].',
                 )
 
+    def _require_predictions(self) -> None:
+        """For a study in which some readings have no weight."""
+        keys, model = ["observations", "sigma"], self._model
+        self._require_pooled(keys, "predict a reading whose σ is inf")
+        kicked = model.state_noise or model.stochastic or (self._forcing and self._forcing.error)
+        if kicked or model.kind == "ensemble":
+            raise self._error(
+                keys,
+                "a reading whose σ is inf cannot be predicted with process noise or from stored "
+                "runs. Remove such rows, and use `smud forecast`.",
+            )
+
     def _require_pooled(self, keys: list[str], task: str) -> None:
         if self._method.name != DEFAULT:
             cure = f'Remove it, or set name = "{DEFAULT}" under [method].'

@@ -17,8 +17,10 @@ _FAMILIES = {
 def deviations(likelihood: Likelihood) -> Floats:
     """(outputs,) the root mean square σ of each, or NaN for one that has not been read."""
     output, count = likelihood.record.readings.output, len(likelihood.record.kinds)
+    read = ~likelihood.record.readings.unweighted
     with np.errstate(invalid="ignore"):
-        squares = np.bincount(output, likelihood.sigma**2, count) / np.bincount(output, None, count)
+        squares = np.bincount(output, read * likelihood.sigma**2, count)
+        squares /= np.bincount(output, read, count)
     return np.asarray(np.sqrt(squares))
 
 

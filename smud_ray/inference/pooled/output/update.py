@@ -17,6 +17,7 @@ from smud_ray.inference.pooled.output import warnings
 from smud_ray.inference.pooled.output.diagnostics import diagnose
 from smud_ray.inference.pooled.output.estimates import Estimate, hindsight, revised
 from smud_ray.inference.pooled.output.forecast import Prediction, sampled_runs
+from smud_ray.inference.pooled.output.predictions import predicted_outputs
 from smud_ray.inference.pooled.runs.design import Design, Role
 from smud_ray.inference.pooled.state import PooledState, Track
 from smud_ray.inference.pooled.waves.emulator import MOST_TRAINING, excess_misfit
@@ -41,8 +42,9 @@ def concluded(
     last, forecast = segment[-1:], predicted.band(context.rng)
     changes = [*(segment.origin.changes if segment.origin else ()), *terms.reports, *segment.faults]
     flagged = sum(each.window == segment.window and not each.known for each in changes)
-    # No forecast is made of what a stuck sensor shows.
-    shown_band = Band(*(np.where(last.stuck, np.nan, each) for each in vars(forecast).values()))
+    # No forecast is made of what a stuck sensor shows, or of a reading with no weight.
+    untold, outputs = last.stuck | last.readings.unweighted, predicted_outputs(outcome, context)
+    shown_band = Band(*(np.where(untold, np.nan, each) for each in vars(forecast).values()))
     view, unread = Linearised.of(fit, solution.emulator, context), np.isnan(predicted.noise.scale)
     noise = replace(predicted.noise, scale=np.where(unread, fit.noise.scale, predicted.noise.scale))
     chance = surprise(view, noise, context) if before and not fit.discrepant else 1.0
@@ -81,6 +83,7 @@ def concluded(
         hindsight=hindsight(state, latent),
         fitted=tuple(fit.fitted[rows] for rows in segment.rows),
         verification=fit.verification,
+        outputs=outputs,
         detectable=detectable_shifts(view, estimate.point, context),
     )
 
