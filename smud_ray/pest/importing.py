@@ -68,6 +68,7 @@ def import_study(
         "limits": {"parameters": count} if count > Limits().parameters else {},
         "observations": {
             "file": _OBSERVATIONS,
+            "decimal": ".",
             "name_column": "name",
             "value_column": "value",
             "sigma": "sigma",

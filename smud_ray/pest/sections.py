@@ -125,13 +125,14 @@ class Sections:
         name, *rest = line.words
         words = [part for word in rest for part in word.split("=", 1) if part]
         given = dict(zip(map(str.lower, words[::2]), words[1::2], strict=False))
-        separator, missing = given.pop("sep", ","), given.pop("missing_values", "").lower()
-        if given or len(words) % 2 or len(separator) != 1:
+        separator, missing = given.pop("sep", ""), given.pop("missing_values", "").lower()
+        if given or len(words) % 2 or len(separator) > 1:
             raise line.error("after the file's name, give only such as: sep w missing_values nan.")
         header: list[str] = []
         for each in _lines(self.file(name), line.place):
-            if not each.text.strip(f" \t{separator}") or each.text.lstrip().startswith("#"):
+            if not each.text.strip(f" \t,;{separator}") or each.text.lstrip().startswith("#"):
                 continue
+            separator = separator or max(",;\t", key=each.text.count)
             cells = [cell.strip() for cell in _cells(each, separator)]
             if not header:
                 header = [aliases.get(cell.lower(), cell.lower()) for cell in cells]
@@ -157,7 +158,10 @@ def row_of(line: Line, names: list[str], fewest: int) -> Row:
 
 def _lines(path: Path, place: str) -> Iterator[Line]:
     for count, text in enumerate(lines_of(read_text(path, place).rstrip("\x1a")), start=1):
-        yield Line(f"{path}, line {count}", text)
+        line = Line(f"{path}, line {count}", text)
+        if "\0" in text:
+            raise line.error("it holds a zero byte, so it is no text. Save the file as UTF-8.")
+        yield line
 
 
 def _cells(line: Line, separator: str) -> list[str]:
