@@ -101,7 +101,7 @@ def esmda(case: Case, seed: int, launches: int) -> None:
             peer.stdin.write(message)
             peer.stdin.flush()
             values = prior.from_scores(
-                prior.correlate(np.array(json.loads(peer.stdout.readline())))
+                np.array(json.loads(peer.stdout.readline())) @ prior.score_root
             )
             members = pd.DataFrame(values, columns=prior.names)
             if done < PASSES:

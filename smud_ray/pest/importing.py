@@ -15,6 +15,7 @@ from smud_ray.errors import InputError
 from smud_ray.forward.folders import INPUT_JSON
 from smud_ray.pest import translation
 from smud_ray.pest.control import Control
+from smud_ray.pest.covariance import PriorCovariance
 from smud_ray.pest.dates import DatePattern
 from smud_ray.pest.omissions import omissions
 from smud_ray.pest.transforms import HEADER
@@ -25,6 +26,7 @@ from smud_ray.study.study import Study
 
 STUDY, NOT_CARRIED = "study.toml", "not-carried-over.txt"
 _MODEL, _OBSERVATIONS, _TRANSFORMS = "model", "observations.csv", "transforms.csv"
+_COVARIANCE = "prior.cov"
 # A guard against a control file that lies in a home folder.
 _MOST_BYTES = 10_000_000_000
 
@@ -45,7 +47,8 @@ def import_study(
         translation.transforms(control),
     )
     command, programs = translation.command(control)
-    parameters = translation.priors(control, {})
+    covariance = PriorCovariance.of(control, prior)
+    parameters = translation.priors(control, covariance.deviations)
     if not (count := sum(each.adjustable for each in control.parameters.values())):
         raise InputError(f"{path} has no adjustable parameter. Free one, as none or log.")
     named = [pair.model_file for pair in (*control.templates, *control.instructions)]
@@ -65,6 +68,7 @@ def import_study(
         "model.templates": {p.model_file: f"{_MODEL}/{p.pest_file}" for p in control.templates},
         "model.instructions": instructions,
         "model.pest": {key: value for key, value in pest.items() if value},
+        "prior": {"covariance": _COVARIANCE} if covariance.text else {},
         "limits": {"parameters": count} if count > Limits().parameters else {},
         "observations": {
             "file": _OBSERVATIONS,
@@ -78,17 +82,21 @@ def import_study(
         "observations.columns": readings.columns,
         "parameters": parameters,
     }
-    left = list(omissions(control, {"par_sigma_range", "additional_ins_delimiters"}))
+    used = ["par_sigma_range", "additional_ins_delimiters", *["parcov"] * bool(covariance.text)]
+    left = list(omissions(control, used))
     texts = {
         STUDY: _toml(tables),
         _OBSERVATIONS: _csv([("time", "name", "value", "sigma"), *readings.rows]),
         _TRANSFORMS: _csv([HEADER, *transforms]) if transforms else "",
+        _COVARIANCE: covariance.text,
         NOT_CARRIED: "".join(f"{_omission(*each, most=None)}\n" for each in left),
     }
     _write(out, path.parent, programs, texts)
     return [
         f"Wrote {out / STUDY}, with a copy of the model in {out / _MODEL}.",
         *_carried(control, command, dated=bool(pattern)),
+        f"Priors: {len(covariance.deviations):,} from a covariance, and "
+        f"{count - len(covariance.deviations):,} from the control file alone.",
         *[f"Not carried over (all names are in {out / NOT_CARRIED}):"] * bool(left),
         *(f"  {_omission(*each, most=12)}" for each in left),
         f"Next:\n  smud check {out / STUDY}\n  smud run {out / STUDY} --out {out / 'run'}",
