@@ -93,7 +93,13 @@ def esmda(case: Case, seed: int, launches: int) -> None:
     """It moves the standard normal numbers from which the study's own prior is drawn."""
     prior, count = Setup(smud_ray.Study.load(case.study)).prior, int(case.weighted.sum())
     job = {"seed": seed, "members": launches // PASSES, "passes": PASSES, "truncation": 0.99}
-    job |= {"data": count, "sigma": 1, "parameters": len(prior), "deviation": 1, "balanced": False}
+    job |= {
+        "data": count,
+        "sigma": 1.0,
+        "parameters": len(prior),
+        "deviation": 1,
+        "balanced": False,
+    }
     command = [peer_python(), PEERS / "esmda.py"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as peer:
         message = f"{json.dumps(job)}\n".encode() + np.zeros(count).tobytes()
