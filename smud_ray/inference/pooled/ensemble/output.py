@@ -51,9 +51,11 @@ def concluded(
     changes = tuple(block.report for block in state.basis.blocks if block.report)
     flagged = sum(each.window == segment.window and not each.known for each in changes)
     chance = _chance(state, predicted.noise)
+    # No forecast is made of a reading with no weight.
+    told = Band(*(np.where(last.readings.unweighted, np.nan, x) for x in vars(forecast).values()))
     state = replace(
         state,
-        track=warnings.tracked(state.track, forecast, last.readings, flagged, chance),
+        track=warnings.tracked(state.track, told, last.readings, flagged, chance),
         dropped=tuple(dict.fromkeys([*state.dropped, *context.budget.dropped])),
     )
     own = Likelihood(last.record, predicted.noise, forecast.mean)
@@ -74,7 +76,7 @@ def concluded(
     return state, replace(
         known,
         predicted=Predicted(_even(predicted.values[:shown]), predicted.ahead[:shown], found.qoi),
-        forecast=forecast,
+        forecast=told,
         components=found.qoi.shape[1],
         expected_ratio=found.expected_ratio,
         kl=found.kl,
@@ -124,8 +126,9 @@ def _chance(state: EnsembleState, noise: Noise) -> float:
     """
     segment = state.segment
     residual = Likelihood(segment.record, noise, state.outputs[0]).residual[segment.rows[-1]]
-    seen = segment.edges[-2]
-    return float(fdtrc(len(residual), seen / 2, np.mean(residual**2))) if seen else 1.0
+    weighted = ~segment.readings.unweighted
+    seen, count = weighted[: segment.edges[-2]].sum(), weighted[segment.rows[-1]].sum()
+    return float(fdtrc(count, seen / 2, residual @ residual / count)) if seen and count else 1.0
 
 
 def _even(values: Floats) -> Sample:
