@@ -54,6 +54,21 @@ def test_that_a_prediction_that_the_emulator_misses_is_made_from_runs():
     assert np.log([found["low"], found["high"]]) == pytest.approx([-1.645, 1.645], abs=0.5)
 
 
+def test_that_an_ensemble_predicts_too_and_makes_no_forecast_of_such_readings():
+    def summed(params, state, t0, times):
+        return {"y": params["k"].mean() * times}, None
+
+    y = np.where(TIMES < 9, 0.05 * TIMES, -9999)
+    frame = pd.DataFrame({"time": TIMES, "y": y, "s": np.where(TIMES < 9, 0.1, np.inf)})
+    observations = {"file": frame, "sigma": "s", "window": 8}
+    given = smud_ray.Study(summed, {"k": {"normal": [0, 1], "size": 210}}, observations)
+    summary = smud_ray.run(given, address="inline").to_dict()
+    last = summary["predictions"][-1]
+    assert 0.4 < last["low"] < 0.6 < last["high"] < 0.8
+    assert summary["windows"][-1]["forecast"]["y"]["high"] == [None] * 4
+    assert summary["warnings"] == []
+
+
 def test_that_a_method_that_cannot_predict_says_so():
     with pytest.raises(InputError, match="windowed cannot predict"):
         smud_ray.run(study([11], method={"name": "windowed"})[0], address="inline")
