@@ -1,7 +1,10 @@
-"""Round numbers and dates along an axis of the page."""
+"""Labelled ticks along an axis of the page, at the places that matplotlib's locators choose.
+
+matplotlib is imported on first use, since commands that draw no page import this module too.
+"""
 
 import math
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -9,15 +12,10 @@ from smud_ray.report.chart import Axis
 
 Ticks = list[tuple[float, str]]
 
-_DAY = 86_400
-_MONTH = 30.44 * _DAY
-_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800)
-_STEPS = (
-    *_SECONDS,
-    *(3600 * hours for hours in (1, 2, 3, 6, 12)),
-    *(_DAY * days for days in (1, 2, 4, 7, 14)),
-)
-_MONTHS = (1, 2, 3, 6, *(12 * years for years in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000)))
+_DAY = timedelta(days=1)
+_EPOCH = datetime(1970, 1, 1)
+# On a shorter axis, the locator would put ticks at fractions of a second.
+_SHORTEST = timedelta(seconds=3)
 
 
 def ticks(axis: Axis, most: int) -> Ticks:
@@ -27,44 +25,42 @@ def ticks(axis: Axis, most: int) -> Ticks:
     if axis.scale == "bare":
         return []
     if axis.scale == "date":
-        return _dates(axis.low * _DAY, axis.high * _DAY, most)
-    if axis.scale == "log" and axis.high > 10 * axis.low:
-        return _powers(axis.low, axis.high, most)
-    return _numbers(axis.low, axis.high, most, least=1 if axis.scale == "count" else 0)
+        found = _dates(axis, most)
+    elif axis.scale == "log" and axis.high > 10 * axis.low:
+        found = _powers(axis, most)
+    else:
+        found = _numbers(axis, most)
+    return [(at, label) for at, label in found if -1e-9 <= axis.share(at) <= 1 + 1e-9]
 
 
 def moment(days: float) -> datetime:
     """To the nearest millisecond, and within the years that Python has."""
     days = min(max(days, -719_162), 2_932_896)
-    return datetime(1970, 1, 1) + timedelta(milliseconds=round(days * _DAY * 1000))
+    return _EPOCH + timedelta(milliseconds=round(days * 86_400 * 1000))
 
 
-def _numbers(low: float, high: float, most: int, least: float) -> Ticks:
-    rough = max((high - low) / most, least)
-    power = math.floor(math.log10(rough))
-    factor = next(each for each in (1, 2, 5, 10) if each * 10.0**power >= rough * (1 - 1e-9))
-    step, power = factor * 10.0**power, power + (factor == 10)
-    places = [i * step for i in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    if len(places) < 2 and rough > least and most < 12:  # One tick gives no scale.
-        return _numbers(low, high, most + 2, least)
-    size = math.floor(math.log10(max([step, *map(abs, places)])))
-    if -4 <= size < 6 or 0 < size - power > 4:
+def _numbers(axis: Axis, most: int) -> Ticks:
+    from matplotlib.ticker import MaxNLocator
+
+    whole = axis.scale == "count"
+    locator = MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 - whole)
+    places = [float(at) for at in locator.tick_values(axis.low, axis.high)]
+    step = (places[-1] - places[0]) / (len(places) - 1)
+    power = math.floor(math.log10(step * 1.1))  # Rounding may leave a step just below 10**power.
+    size = math.floor(math.log10(max(step, abs(axis.low), abs(axis.high))))
+    places = [round(at, -power) + 0.0 for at in places]  # The sum turns -0.0 into 0.0.
+    if -4 <= size < 6 or size - power > 4:
         return [(at, f"{at:,.{max(-power, 0)}f}".replace("-", "−")) for at in places]
-    return [(at, _scientific(at, size - power)) for at in places]
+    return [(at, _scientific(at, max(size - power, 0))) for at in places]
 
 
-def _powers(low: float, high: float, most: int) -> Ticks:
-    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
-    decades = math.log10(high / low)
-    stride = math.ceil(decades / most)
-    places = (
-        factor * 10.0**power
-        for power in range(first, last + 1)
-        for factor in ((1, 3) if 2 * decades <= most else (1,))
-        if power % stride == 0
-    )
-    plain = low >= 1e-4 and high < 1e6
-    return [(at, f"{at:,g}" if plain else _scientific(at, 0)) for at in places if low <= at <= high]
+def _powers(axis: Axis, most: int) -> Ticks:
+    from matplotlib.ticker import LogLocator
+
+    factors = (1, 3) if 2 * math.log10(axis.high / axis.low) <= most else (1,)
+    places = LogLocator(subs=factors, numticks=most + 1).tick_values(axis.low, axis.high)
+    plain = axis.low >= 1e-4 and axis.high < 1e6
+    return [(float(at), f"{at:,g}" if plain else _scientific(at, 0)) for at in places]
 
 
 def _scientific(value: float, decimals: int) -> str:
@@ -72,18 +68,33 @@ def _scientific(value: float, decimals: int) -> str:
     return f"{digits}e{int(power)}".replace("-", "−") if value else "0"
 
 
-def _dates(low: float, high: float, most: int) -> Ticks:
-    """`low` and `high` are seconds since 1970."""
-    rough = (high - low) / most
-    if step := next((each for each in _STEPS if each >= rough), None):
-        places = [i * step / _DAY for i in range(math.ceil(low / step), int(high // step) + 1)]
-        near = "{0.day} {0:%b}" if step >= _DAY else "{0:%H:%M}" if step >= 60 else "{0:%H:%M:%S}"
-        far = "{0.year}" if step >= _DAY else "{0.day} {0:%b} {0.year}"
-    else:
-        months = next((each for each in _MONTHS if each * _MONTH >= rough), _MONTHS[-1])
-        counts = np.arange(int(low // _MONTH) - 1, int(high // _MONTH) + 2)
-        firsts = counts[(counts + 1970 * 12) % months == 0].astype("datetime64[M]")
-        days = firsts.astype("datetime64[D]").astype(float)
-        places = [day for day in days.tolist() if low <= day * _DAY <= high]
-        near, far = ("{0:%b}", "{0.year}") if months < 12 else ("{0.year}", "")
-    return [(at, f"{near}\n{far}".format(moment(at)).strip()) for at in places]
+def _dates(axis: Axis, most: int) -> Ticks:
+    from matplotlib import dates
+
+    high = max(axis.high, axis.low + _SHORTEST / _DAY)
+    ends = [moment(end).replace(tzinfo=UTC) for end in (axis.low, high)]
+    locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=most + 1)  # type: ignore[no-untyped-call]
+    try:
+        found = dates.num2date(locator.tick_values(*ends), UTC)  # type: ignore[no-untyped-call]
+    except (ValueError, OverflowError):  # The locator looks beyond the years that Python has.
+        found = ends
+    places = [(each.replace(tzinfo=None) - _EPOCH) / _DAY for each in found]
+    # The locator begins again in each month, so a tick on the 31st would crowd that on the 1st.
+    gaps = np.diff(places)
+    crowded = np.flatnonzero(gaps < 0.6 * gaps.max(initial=0))
+    places = np.delete(places, crowded).tolist()
+    moments = [moment(at) for at in places]
+    form = _date_form(moments)
+    return [(at, form.format(each)) for at, each in zip(places, moments, strict=True)]
+
+
+def _date_form(moments: list[datetime]) -> str:
+    """The format that shows the finest unit in which the ticks differ from a new year."""
+    day = "\n{0.day} {0:%b} {0.year}"
+    if any(each.second for each in moments):
+        return "{0:%H:%M:%S}" + day
+    if any(each.hour or each.minute for each in moments):
+        return "{0:%H:%M}" + day
+    if any(each.day > 1 for each in moments):
+        return "{0.day} {0:%b}\n{0.year}"
+    return "{0:%b}\n{0.year}" if any(each.month > 1 for each in moments) else "{0.year}"
