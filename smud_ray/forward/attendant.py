@@ -1,4 +1,4 @@
-"""Stands by a model's calls: it times them, and spares those that a stopped run had finished."""
+"""Times the calls to a model and records their results, so that a resumed run repeats none."""
 
 import hashlib
 import json
@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.forward.mishaps import ended_from_outside
-from smud_ray.forward.model import MemberError
+from smud_ray.forward.model import KilledError, MemberError
 from smud_ray.forward.route import Call, Route
 
 FAILURE = "-failed"  # ends the key of a failure
@@ -38,7 +37,7 @@ class Running(NamedTuple):
 
 
 class Attendant:
-    """For one member at a time if there is a `record`; else every key is empty.
+    """With a `record`, each call must be for one member. Without one, calls are only timed.
 
     Attributes:
         longest: The seconds of the longest call that has ended.
@@ -99,6 +98,6 @@ class Attendant:
             self.record.keep(key, count + outputs.astype("<f8").tobytes() + block[0])
 
     def keep_failure(self, key: str, error: MemberError) -> None:
-        """What ends a study often ends its programs first, and that is no failure of theirs."""
-        if self.record is not None and not ended_from_outside(error.reason):
+        """A killed program is not recorded, since what stops a study often kills it first."""
+        if self.record is not None and not isinstance(error, KilledError):
             self.record.keep(key + FAILURE, json.dumps([error.reason, error.detail]).encode())

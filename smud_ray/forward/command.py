@@ -22,7 +22,7 @@ from smud_ray.errors import InputError
 from smud_ray.forward import hotstart, mishaps, processes, rounding, templates
 from smud_ray.forward.folders import INPUT_JSON, RunFolders
 from smud_ray.forward.inputs import Inputs, vacant
-from smud_ray.forward.model import Doubtful, MemberError, Schedule
+from smud_ray.forward.model import Doubtful, KilledError, MemberError, Schedule
 from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.readout import Earlier, Reading, Readout
 from smud_ray.forward.series import Series
@@ -190,8 +190,7 @@ class CommandModel:
             earlier = self._hot_start(run, state)
             arguments = self._prepare(run, given | {"restart": state and str(run.restart)}, forcing)
             placed = self.inputs.place(self.folder, run.folder, self._is_hot_start)
-            if reason := self._execute(arguments, run):
-                raise MemberError(reason)
+            self._execute(arguments, run)
             unneeded = self.inputs.untouched(run.folder, placed)
             unneeded |= set() if forcing is None else {_FORCING_CSV}
             found = self.readout.read(run.folder, earlier, given["t0"], np.array(given["times"]))
@@ -202,7 +201,7 @@ class CommandModel:
                 after = Restart(files, found.rows, found.headers)
         except MemberError as error:
             mishaps.refuse_full_disk(error, run.scratch.parent)
-            if not (first and mishaps.ended_from_outside(error.reason)):
+            if not (first and isinstance(error, KilledError)):
                 raise run.keep(error) from None
             run.remove()
             mishaps.wait_for_own_end()
@@ -281,9 +280,9 @@ class CommandModel:
             )
         return str(path)
 
-    def _execute(self, arguments: list[str], run: RunFolders) -> str | None:
+    def _execute(self, arguments: list[str], run: RunFolders) -> None:
         try:
-            return processes.run_program(arguments, run.folder, self.timeout)
+            processes.run_program(arguments, run.folder, self.timeout)
         except OSError as error:
             if error.errno not in _CANNOT_EVER_START:
                 raise

@@ -10,18 +10,15 @@ from pathlib import Path
 from smud_ray.errors import RunError
 
 # What a machine that shuts down sends, perhaps a moment before its Ray worker goes too.
-_FROM_OUTSIDE = tuple(
-    ending
-    for number in (signal.SIGTERM, 9)
-    for ending in (f"it was killed by signal {number:d} (", f"it exited with status {128 + number}")
-)
+_SHUTDOWN_SIGNALS = (signal.SIGTERM, 9)  # Windows has no name for SIGKILL.
 # Ray ends a worker's programs before the worker: by 0.2 s at a load of 10 on two cores.
 _LAST_SECONDS = 2.0
 _LEAST_FREE_BYTES = 1_000_000
 
 
-def ended_from_outside(reason: str) -> bool:
-    return reason.startswith(_FROM_OUTSIDE)
+def ended_from_outside(status: int) -> bool:
+    """By a program's exit status. A shell reports its child's signal as 128 plus the number."""
+    return any(status in (-number, 128 + number) for number in _SHUTDOWN_SIGNALS)
 
 
 def wait_for_own_end() -> None:

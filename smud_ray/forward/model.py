@@ -67,6 +67,10 @@ class CrashError(MemberError):
     """A trial run ended the process that made it."""
 
 
+class KilledError(MemberError):
+    """A program was ended from outside, as when its machine shuts down. It may succeed again."""
+
+
 class Doubtful(dict[str, Floats]):
     """Outputs with NaN or huge values, which only the caller can judge, knowing the data.
 

@@ -15,6 +15,8 @@ from pathlib import Path
 
 from smud_ray.errors import InputError
 from smud_ray.forward import guardian
+from smud_ray.forward.mishaps import ended_from_outside
+from smud_ray.forward.model import KilledError, MemberError
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
@@ -35,10 +37,11 @@ def require_process_groups() -> None:
         )
 
 
-def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -> str | None:
-    """Run in `folder`, with the logs written there. Returns why it failed, or None.
+def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -> None:
+    """Run in `folder`, with the logs written there. If this process is killed, the program ends.
 
-    Should this process be killed meanwhile, the program ends too.
+    Raises:
+        MemberError: The program failed, or ran past the timeout.
     """
     with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
         process = subprocess.Popen(
@@ -57,10 +60,12 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
             waiter.join(min(left, _WAKE))
         status = process.returncode
     if status is None:
-        return f"it ran past the timeout of {timeout:g} s"
+        raise MemberError(f"it ran past the timeout of {timeout:g} s")
+    failure = KilledError if ended_from_outside(status) else MemberError
     if status < 0:
-        return f"it was killed by signal {-status} ({signal.strsignal(-status)})"
-    return f"it exited with status {status}" if status else None
+        raise failure(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
+    if status:
+        raise failure(f"it exited with status {status}")
 
 
 def guard_folder(folder: Path, guarded: bool = True) -> None:

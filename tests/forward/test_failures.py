@@ -233,18 +233,22 @@ def test_that_a_broken_model_is_not_run_for_the_whole_ensemble(line):
     assert len(calls) < 200
 
 
-def test_that_a_program_that_is_ended_from_outside_is_run_again(
-    program, run_members, tmp_path, monkeypatch
+@pytest.mark.parametrize(
+    ("ending", "again"),
+    [("os.kill(os.getpid(), 15)", True), ("sys.exit(137)", True), ("sys.exit(15)", False)],
+)
+def test_that_only_a_program_that_is_ended_from_outside_is_run_again(
+    program, run_members, tmp_path, monkeypatch, ending, again
 ):
     monkeypatch.setattr(mishaps, "_LAST_SECONDS", 0.0)
     body = f"""
         if not os.path.exists(mark := {str(tmp_path / "mark")!r}):
             os.mkdir(mark)
-            os.kill(os.getpid(), 15)
+            {ending}
         write((t, t) for t in times)
     """
     outputs, failures = run_members(program(body))
-    assert (outputs.tolist(), failures) == ([[1, 2, 3]], [])
+    assert (outputs.tolist() == [[1, 2, 3]], not failures) == (again, again)
 
 
 def test_that_a_worker_that_is_ended_just_after_its_program_launches_no_other(
