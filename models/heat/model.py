@@ -8,12 +8,12 @@ import contextlib
 import functools
 import os
 import random
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-from filelock import FileLock
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import cholesky_banded, lapack
@@ -168,15 +168,30 @@ def _compile(forms: list[Any]) -> Any:
 
     FFCx marks a compile in progress with a file. After a kill that file would make every later
     process wait and fail. A lock dies with its holder, so under it such a file is known as stale.
+    The file systems of clusters often have no locks. There, each process compiles for itself.
     """
     cache = dolfinx.jit.get_options()["cache_dir"] / "smud-heat"
     cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(cache / "lock"):
+    with (cache / "lock").open("w") as lock:
+        if not _acquire(lock):
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
+                return dolfinx.fem.form(forms, jit_options={"cache_dir": Path(own)})
         for source in cache.glob("*.c"):
             if not Path(f"{source}.cached").exists():
                 for stale in cache.glob(f"{source.stem}.*"):
                     stale.unlink()
         return dolfinx.fem.form(forms, jit_options={"cache_dir": cache})
+
+
+def _acquire(lock: IO[str]) -> bool:
+    """Wait for a lock on the file, which lasts until it is closed. False if there are no locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(lock, fcntl.LOCK_EX)
+    except (ImportError, OSError):
+        return False
+    return True
 
 
 @functools.cache

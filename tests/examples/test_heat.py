@@ -1,7 +1,9 @@
+import errno
 import importlib.util
 import runpy
 import shutil
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -56,6 +58,12 @@ def test_that_two_half_windows_equal_one_whole(heat):
     assert halves.shape == (10, 500)
     np.testing.assert_allclose(halves, whole["temperature"], rtol=0, atol=1e-12)
     np.testing.assert_allclose(state, end, rtol=0, atol=1e-12)
+
+
+def test_that_without_locks_the_forms_compile_outside_the_shared_cache(heat, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "no locks")))
+    monkeypatch.setattr(heat.dolfinx.fem, "form", lambda _, jit_options: jit_options["cache_dir"])
+    assert not heat._compile([]).is_relative_to(heat.dolfinx.jit.get_options()["cache_dir"])
 
 
 def test_that_sensors_read_a_linear_field_exactly(heat):
