@@ -23,7 +23,7 @@ Alert = dict[str, Any]
 
 # The pause between two attempts doubles from the first to the last of these.
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 30.0
-# What a command has left once the run was stopped by a signal.
+# How long a command may go on once the run was stopped by a signal.
 _GRACE_SECONDS = 2.0
 _TAIL_BYTES = 300
 
@@ -99,7 +99,7 @@ class Courier:
         return True
 
     def _attempt(self, alert: Alert) -> str:
-        """What went wrong, or nothing."""
+        """Run the command for one alert. Returns what went wrong, if anything did."""
         try:
             if trouble := self._run(json.dumps(alert).encode() + b"\n"):
                 return f"{self._settings.command[0]} {trouble}"
@@ -138,14 +138,14 @@ class Courier:
 
 
 def find_program(name: str, folder: Path) -> str | None:
-    """In the study's folder, or else on the PATH."""
+    """Find a program in the study's folder, or else on the PATH."""
     beside = shutil.which(folder / os.path.expanduser(name))  # noqa: PTH111 (never raises)
     found = beside or (None if "/" in name else shutil.which(name))
     return str(found) if found else None
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:
-    """With the processes that it has started."""
+    """End a command, and the processes that it has started."""
     with suppress(OSError):
         if hasattr(os, "killpg"):
             os.killpg(process.pid, signal.SIGKILL)

@@ -53,7 +53,7 @@ class Alerts:
             )
 
     def begin(self, manifest: dict[str, Any]) -> None:
-        """Before the first new window. Changes from before the study had `[alerts]` raise none."""
+        """Call before the first new window. Changes from before `[alerts]` raise no alert."""
         if self._outbox is None:
             self._run.catch_up(manifest)
             outbox = Outbox([key for key, _ in _keyed(self._run.summary)])
@@ -62,7 +62,7 @@ class Alerts:
             self.review(manifest)
 
     def review(self, manifest: dict[str, Any], record: dict[str, Any] | None = None) -> None:
-        """After the window with this `record`, or else after all that are stored."""
+        """Raise the alerts that are due after the window of `record`, or else after the last."""
         if self._outbox is None:
             return
         self._run.catch_up(manifest, record)
@@ -103,7 +103,7 @@ class Alerts:
         )
 
     def _alert(self, event: str, window: int, number: int, message: str) -> Alert:
-        """Its id is the same whenever and wherever it is raised, and differs between studies."""
+        """An alert, whose id depends on the study and the event, not on when it is raised."""
         record = reader.read_record(self._files, window)
         source = json.dumps([number, record["end"], record["parameters"], record["forecast"]])
         digest = hashlib.sha256(source.encode()).hexdigest()[:16]

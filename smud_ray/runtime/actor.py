@@ -44,7 +44,7 @@ class CoordinatorActor:
         arguments: tuple[Any, ...],
         opening: tuple[Parcel, bytes | None, bool, dict[str, str], Path | None] | None,
     ) -> Any:
-        """A method of the `Coordinator`. A run's first call brings its plan and its checkpoint."""
+        """Call a method of the `Coordinator`. A run's first call brings its plan and checkpoint."""
         if opening:
             # The first task's error is raised. Ray would print the others' as tracebacks.
             os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
@@ -59,7 +59,7 @@ class CoordinatorActor:
         return self.coordinator.engine.status() if self.coordinator else Status()
 
     def tell(self, news: str, window: str, *arguments: Any) -> Any:
-        """From a worker's `Line`."""
+        """Pass a message from a worker's `Line` to the engine."""
         engine = self.coordinator and self.coordinator.engine
         return engine.hear(news, window, *arguments) if isinstance(engine, RayEngine) else None
 
@@ -120,12 +120,12 @@ class ActorHost:
                 _log.warning("Ray lost work (%s). Redoing the window.", type(lost).__name__)
                 if isinstance(lost, OutOfMemoryError):
                     self.notes = self.notes or TemporaryDirectory(prefix="smud-notes-")
-                # A loss that brings a member nearer to being blamed is not the cluster's fault.
+                # A loss that left a new note helps to find the member at fault, and is not counted.
                 before, noted = noted, self._noted()
                 restarts += not (isinstance(lost, OutOfMemoryError) and noted - before)
                 self.shortcut, pending = False, None
                 self.close()
-            except BaseException:  # An interrupted step must not go on behind our back.
+            except BaseException:  # Else an interrupted step would go on in the actor.
                 self.close()
                 raise
             else:

@@ -23,7 +23,7 @@ class Pace:
         unit: Batches are multiples of this. So a batched model is always called on the same
             groups of members, whatever is measured.
         seconds: For one member and one time. None until a run has succeeded.
-        timed: How many have.
+        timed: How many runs have succeeded.
     """
 
     unit: int

@@ -63,7 +63,7 @@ def _no_client(finding: str) -> InputError:
 
 
 def _knock(address: str) -> None:
-    """Ray would try a closed port for many minutes."""
+    """Fail soon if the address's port is closed. Ray itself would try it for many minutes."""
     resolve = internal("ray._private.services.canonicalize_bootstrap_address")
     if "://" not in address and (found := resolve(address)):
         host, _, port = found.rpartition(":")

@@ -47,7 +47,7 @@ def require_room(settings: ModelSettings) -> None:
             f"[model] has {key} = {asked[key]:g}, but Ray has only {nodes[0][key]:.3g} on this "
             "machine. Ask for less, or run on a cluster, or use the address inline."
         )
-    if any(node["cpus"] for node in nodes):  # An elastic cluster with no workers is no news.
+    if any(node["cpus"] for node in nodes):  # An elastic cluster may rightly have no workers yet.
         wanted = ", ".join(f"{key} = {amount:g}" for key, amount in asked.items())
         _log.warning("No node can hold a model run (%s). Waiting for one to join.", wanted)
 

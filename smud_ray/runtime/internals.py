@@ -20,7 +20,7 @@ def internal(name: str) -> Any:
 
 
 def replace_internal(name: str, value: Any) -> Any:
-    """Returns the value that it had."""
+    """Set one of Ray's private names, and return its old value."""
     owner, _, attribute = name.rpartition(".")
     before = internal(name)
     setattr(internal(owner), attribute, value)

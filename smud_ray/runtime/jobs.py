@@ -1,6 +1,6 @@
 """A cluster's Jobs API, and files on its head.
 
-The Jobs API takes files, as `letters` tells, and gives none back. But the same server, behind the
+The Jobs API takes files (see `letters.py`), and gives none back. But the same server, behind the
 same token, serves the head's log folder, and follows links there. So a job puts a link to its run
 folder among the logs.
 """
@@ -37,7 +37,7 @@ class Unreachable(RunError):
 
 @dataclass(frozen=True)
 class Job:
-    """`digest` tells what it was sent. `node` is where it runs, once it does."""
+    """A Ray job. `digest` identifies what it was sent. `node` is where it runs, once it does."""
 
     name: str
     digest: str
@@ -90,7 +90,7 @@ class Cluster:
             self._request("PUT", f"/api/packages/gcs/{package}", data=content)
 
     def start(self, job: Job, run: str, entrypoint: str) -> Job:
-        """It may be called again when the answer was lost."""
+        """Submit the job unless the cluster knows it, so that a repeated call does no harm."""
         if self.now(job).status == FORGOTTEN:
             marks = {"smud_run": run, "smud_digest": job.digest, "smud_follows": "1" * job.follows}
             with self._asking():

@@ -15,12 +15,12 @@ from filelock import FileLock
 from smud_ray.store.locks import can_lock
 
 KEEP_VARIABLE = "SMUD_KEEP_RAY_LOGS"
-# It marks a session's folder as ours, and is locked for as long as its process lives.
+# This file marks a session's folder as ours, and is locked for as long as its process lives.
 _MARK = "smud.lock"
 # As long as Ray itself waits at exit, for the last lines that workers have printed.
 _LAST_WORDS_SECONDS = 0.5
 
-# Waits for the end of its input, which comes when its parent dies, and then ends the processes.
+# This script waits for its input to end, as it does when its parent dies, and kills the processes.
 _UNDERTAKER = """
 import contextlib, signal, sys
 sys.stdin.read()
@@ -42,7 +42,7 @@ def remove_at_exit(session: Path) -> None:
             with FileLock(mark, timeout=0):
                 pass
             _remove(mark.parent)
-    # Under another name until it is locked, so that no other run takes it for a dead one's.
+    # The mark gets its name only once it is locked. Else another run would remove this folder.
     lock = FileLock(session / f".{_MARK}", thread_local=False)
     with suppress(OSError):
         lock.acquire()

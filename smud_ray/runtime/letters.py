@@ -1,10 +1,10 @@
 """How bytes reach a job: as packages of the Jobs API, which the head keeps in its key-value store.
 
-A letter is a row of small parts, and then a seal that holds their number. The job removes them
+An upload is a row of small parts, and then a seal that holds their number. The job removes them
 as it reads. Ray's own client is of no use here: it first asks whether a package exists, and the
 head deletes a package ten minutes after that question, however long the rest takes to arrive.
 
-Each run has one letter of each kind, so what a broken upload leaves is written over by the next.
+Each run has one upload of each kind, so what a broken one leaves is written over by the next.
 """
 
 from typing import BinaryIO
@@ -24,7 +24,7 @@ def package(run: str, kind: str, part: int | str) -> str:
 
 
 def collect(run: str, kind: str, into: BinaryIO) -> bool:
-    """In a job: move a letter into a file, and rewind that. False if no whole letter waits."""
+    """In a job: move an upload into a file, and rewind that. False if no whole upload waits."""
     connect(None)
     get = internal(f"{_STORE}._internal_kv_get")
     if (seal := get(f"gcs://{package(run, kind, SEAL)}")) is None:

@@ -1,4 +1,4 @@
-"""A worker's line to the coordinator, for news that cannot wait for the end of its task."""
+"""A worker's channel to the coordinator, for messages that cannot wait for the end of its task."""
 
 import os
 import threading
@@ -16,7 +16,7 @@ from ray.exceptions import RayError
 from smud_ray.forward.attendant import Attendant
 from smud_ray.runtime.starvation import NotingAttendant
 
-# A message costs about a millisecond. Runs that together took less than this wait for the next.
+# A message costs about a millisecond, so finished runs are sent at most this often.
 _WORTH_SECONDS = 0.01
 # A call is reported once it has lasted this long, and again whenever it is a quarter longer.
 PULSE_SECONDS, PULSE_GROWTH = 1.0, 1.25
@@ -66,7 +66,7 @@ class _RemoteRecord:
         return _known(self.line) if self.line.resumed else {}
 
     def recall(self, key: str) -> bytes | None:
-        """It is asked before each call, which is the moment to send what has finished."""
+        """Look up a call. Since this precedes each call, it also sends the finished runs."""
         if self.unsent and time.monotonic() - self.sent > _WORTH_SECONDS:
             self.line.tell("keep", self.unsent[:])
             self.unsent.clear()

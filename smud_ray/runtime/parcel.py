@@ -24,7 +24,7 @@ _opened: dict[str, Plan] = {}
 
 @dataclass(frozen=True)
 class Parcel:
-    """`origin` is the node that has the `belongings`. It is known once Ray is."""
+    """A pickled plan. `origin` is the node that has the study's files, once Ray is running."""
 
     token: str
     search_path: tuple[str, ...]
@@ -61,7 +61,7 @@ class Parcel:
         return cls.of(Plan(no_method, runner, settings, 0))
 
     def posted(self) -> Self:
-        """As sent from this node now. Nodes that hold copies of its files bring them up to date."""
+        """A copy to send from this node. Its new token makes other nodes refresh their files."""
         return replace(self, token=uuid.uuid4().hex, origin=ray.get_runtime_context().get_node_id())
 
     def open(self) -> Plan:

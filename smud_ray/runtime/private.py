@@ -47,7 +47,7 @@ def start_private() -> None:
     if threading.current_thread() is threading.main_thread():
         _start()
         return
-    # Linux ends Ray's processes with the thread that started them, so that one must last.
+    # Linux ends Ray's processes with the thread that started them, so that thread must stay.
     started: Future[None] = Future()
 
     def start_and_stay() -> None:
@@ -129,7 +129,7 @@ def _start_once(folder: str | None) -> None:
     with ExitStack() as unless_started, ExitStack() as stubs:
 
         def start_our_head(node: Any) -> None:
-            """A start that fails leaves its processes, and gives no other way to its node."""
+            """Keep hold of the node, since a failed start leaves its processes running."""
             unless_started.callback(kill, node, check_alive=False)
             leftovers.remove_at_exit(Path(session_of(node)))
             start_head(node)

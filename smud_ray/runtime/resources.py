@@ -21,6 +21,6 @@ def live_nodes() -> list[dict[str, float]]:
 
 
 def fitting_nodes(settings: ModelSettings) -> list[dict[str, float]]:
-    """Those that can hold a model run."""
+    """The live nodes that can hold a model run."""
     asked = asked_by(settings).items()
     return [node for node in live_nodes() if all(node[key] >= amount for key, amount in asked)]

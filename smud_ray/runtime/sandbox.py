@@ -45,7 +45,7 @@ def _on_parcel(parcel: Any, trial: Callable[[Runner], Any]) -> Any:
 
 
 class _Sandbox:
-    """It lasts until it crashes or we exit, since a model may take seconds to import."""
+    """The trial's process. It is used again and again, since a model may take seconds to import."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -113,7 +113,7 @@ atexit.register(_SANDBOX.close)
 
 
 def serve(report: str) -> None:
-    """The other process. The model gets neither of its pipes, and it ends when its parent does."""
+    """The trial process's loop. It keeps its pipes from the model, and ends with its parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     faulthandler.enable(os.open(report, os.O_WRONLY), all_threads=False)
     replies, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[Any]()

@@ -107,7 +107,7 @@ def read(load: list[Piece]) -> list[bytes]:
             with path.open("rb") as file:
                 file.seek(start)
                 contents.append(file.read(_LOAD_BYTES))
-        except FileNotFoundError:  # A passing file, such as a packet before its rename.
+        except FileNotFoundError:  # A temporary file, such as a packet before its rename.
             contents.append(b"")
     return contents
 
@@ -134,7 +134,7 @@ def _matches(path: Path, stamp: Stamp) -> bool:
 
 
 def _is_original(path: Path, stamp: Stamp) -> bool:
-    """An old copy at the same path must not pass. A log on a shared disk, since grown, must."""
+    """Whether this node sees the very file, perhaps grown since, and not an old copy of it."""
     try:
         found = path.stat()
     except OSError:

@@ -15,7 +15,7 @@ from smud_ray.forward.attendant import Attendant, Record
 from smud_ray.runtime.internals import internal
 from smud_ray.runtime.losses import count_preempted
 
-# The first of them may be ended for memory that the run before has not yet given back.
+# A call's first try on a node of its own may lack memory that the call before has yet to free.
 _TRIES_ALONE = 2
 
 
@@ -36,7 +36,7 @@ def refuse_endless_retries(retries: int, preempted: int = 0) -> None:
 
 
 class NotingAttendant(Attendant):
-    """A call that was ended among others is made again only `alone`, and then not for ever."""
+    """Leaves a note during each call. A call with an old note is retried only on a whole node."""
 
     def __init__(self, record: Record | None, notes: Path, alone: bool) -> None:
         super().__init__(record)

@@ -30,7 +30,7 @@ _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA", "BLIS")
 class Work:
     """Members' paths, and where their states are among the task's blocks (None at time 0).
 
-    `retries` is the task's own `max_retries`. `preempted` nodes were gone before its window.
+    `retries` is the task's own `max_retries`. `preempted` counts the nodes lost before its window.
     """
 
     values: Floats
@@ -51,7 +51,7 @@ class Receipt:
 
 @contextmanager
 def _mortal() -> Iterator[None]:
-    """Ray turns SIGTERM into a `SystemExit` inside the model, which looks like its own failure."""
+    """Let SIGTERM end the worker. Ray would raise `SystemExit`, as if the model had failed."""
     before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
     try:
         yield
@@ -61,7 +61,7 @@ def _mortal() -> Iterator[None]:
 
 @contextmanager
 def _cancel_afterwards() -> Iterator[None]:
-    """Ray cancels by an interrupt. One that cuts an import short spoils the worker's next tasks."""
+    """Put off Ray's cancelling interrupt, since a broken import spoils the worker's next tasks."""
     interrupts = []
     before = signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
     try:
@@ -98,7 +98,7 @@ def trial(parcel: Parcel, attempt: Callable[[Runner], Any], retries: int, preemp
 
 
 def _announce_threads(plan: Plan) -> int:
-    """For libraries that are yet to load, and for commands."""
+    """Set the thread counts in the environment, for commands and for libraries yet to load."""
     threads = max(1, int(plan.settings.cpus))
     os.environ.update({f"{name}_NUM_THREADS": str(threads) for name in _THREAD_VARIABLES})
     return threads

@@ -15,5 +15,5 @@ def limit_threads(count: int) -> AbstractContextManager[Any]:
 
 @lru_cache(maxsize=1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, so it is repeated only after an import."""
+    """The loaded numerical libraries. The search is slow, so it is redone only after an import."""
     return ThreadpoolController()

@@ -53,7 +53,7 @@ class NodeWait:
 
 
 def _last_refusal() -> str:
-    """From the end of the autoscaler's log, which only the head has."""
+    """The cloud's last refusal of a launch, from the autoscaler's log, which only the head has."""
     context = ray.get_runtime_context()
     log = Path(context.get_temp_dir(), context.get_session_name(), "logs", "monitor.log")
     with suppress(OSError), log.open("rb") as file:

@@ -14,7 +14,7 @@ from pyarrow import fs
 
 from smud_ray.errors import InputError, RunError
 
-# How Arrow words an error that may pass: by the AWS library's name, or else by the HTTP status.
+# How Arrow words a temporary error: by the AWS library's name, or else by the HTTP status.
 _PASSING = re.compile(
     r"AWS Error (NETWORK_CONNECTION|SERVICE_UNAVAILABLE|SLOW_DOWN|THROTTLING|INTERNAL_FAILURE"
     r"|REQUEST_TIMEOUT)|HTTP status (5\d\d|408|429)|curlCode"
@@ -54,7 +54,7 @@ class Bucket:
         self.upload(name, io.BytesIO(content))
 
     def remove(self, name: str) -> None:
-        """Arrow makes three requests for a file, and about five for a folder of a thousand."""
+        """Remove a file, in three requests, or a folder, in about five for a thousand files."""
         with suppress(FileNotFoundError), self._reaching("write to"):
             delete = self._store.delete_dir if name.endswith("/") else self._store.delete_file
             delete(self._key(name))

@@ -67,7 +67,7 @@ class Journal:
             return None
 
     def keep(self, key: str, entry: bytes) -> None:
-        """The record is a convenience. A fault of its own never stops the study."""
+        """Record a finished run. A failure to write never stops the study, which can redo it."""
         if self._broken or key in self.known:
             return
         body = key.encode() + b"\n" + entry
@@ -125,7 +125,7 @@ class Journal:
             file.write(content)
 
     def _give_up(self, error: Exception) -> None:
-        """On a full disk, the room that the record takes is needed for the window itself."""
+        """Stop recording. On a full disk, the window needs the room that the record takes."""
         if not self._broken:
             self._broken = True
             cause = str(error).partition(" The finished windows")[0]
@@ -186,7 +186,7 @@ def holds_runs(files: Files) -> bool:
 
 
 def forget_failures(files: Files) -> None:
-    """When they have stopped the study, their cause will be mended, perhaps outside the model."""
+    """Drop the failures that stopped a study, since the user may mend them outside the model."""
     for name in _names(files):
         if name.endswith(".failures"):
             files.remove(name)
@@ -209,7 +209,7 @@ def _new_id() -> str:
 
 
 def _entries(log: bytes) -> Iterator[tuple[str, bytes]]:
-    """Up to the first that a kill has cut short."""
+    """The entries of a log, up to the first that a kill has cut short."""
     start = 0
     while start + _FRAME.size <= len(log):
         checksum, length = _FRAME.unpack_from(log, start)

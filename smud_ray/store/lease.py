@@ -61,7 +61,7 @@ class Lease(ExitStack):
         self.renewing, self.released = threading.Lock(), threading.Event()
 
     def __enter__(self) -> Self:
-        """After an error this may be tried again, and then knows its earlier claim for its own."""
+        """Take the lease. A second try after an error recognises the claim of the first."""
         self.released.clear()
         with ExitStack() as unless_refused:
             unless_refused.push(self)
@@ -77,7 +77,7 @@ class Lease(ExitStack):
         return self
 
     def confirm(self) -> None:
-        """Before each write: a process that was suspended may have been taken for dead."""
+        """Check before a write that the lease holds. A suspended process may have lost it."""
         self.busy = True
         if time.time() - self.renewed > _LAPSE_SECONDS / 2:
             self._renew()
@@ -144,7 +144,7 @@ class Lease(ExitStack):
 
 
 def _lapse_of(claim: bytes) -> float:
-    """A claim that states no pause has the shortest."""
+    """The seconds of silence after which a claim lapses, from the pause that it states."""
     with suppress(IndexError, ValueError):
         return _LAPSE_SECONDS + max(float(claim.split()[1]) - _BEAT_SECONDS, 0.0)
     return _LAPSE_SECONDS

@@ -63,7 +63,7 @@ class S3Files:
 
     def _upload(self, name: str, content: IO[bytes]) -> None:
         self._confirm()
-        # Closing a stream publishes it, however little it holds. Ctrl-C cannot cut a thread.
+        # An upload that Ctrl-C cut short would publish part of a file. A thread gets no Ctrl-C.
         with ThreadPoolExecutor(1) as sheltered:
             sheltered.submit(self.bucket.upload, name, content).result()
 
@@ -72,7 +72,7 @@ class S3Files:
         self.bucket.remove(name)
 
     def _confirm(self) -> None:
-        """At each attempt: while this run was cut off, another may have taken over."""
+        """Check the lease at each attempt, since another run may take over during an outage."""
         if self._lease:
             self._lease.confirm()
 

@@ -1,4 +1,4 @@
-"""A writer's file in the temporary folder. On its own machine, that tells at once if it lives."""
+"""A writer's file in the temporary folder, by which its own machine tells whether it is alive."""
 
 import os
 import platform
@@ -14,7 +14,7 @@ from smud_ray.store.locks import can_lock
 
 @contextmanager
 def witnessed(token: str) -> Iterator[None]:
-    """The file is kept locked. Where there are no locks, it names this process instead."""
+    """Keep the writer's file locked. Where there are no locks, write this process's id into it."""
     path = _path(token)
     locks = can_lock(path.parent)
     try:

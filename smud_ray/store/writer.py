@@ -22,10 +22,10 @@ from smud_ray.study.windows import Position
 _log = logging.getLogger("smud_ray")
 
 EXAMPLE = "example"  # where `smud demo` puts its copy of the study
-# A window keeps its checkpoint until so many times the largest power of 2 in its number have
-# followed. Going back d windows then costs under 5d / 3 of them, and each doubling takes two files.
+# The checkpoint of window w is kept for _SPAN * b more windows, where b is the largest power of 2
+# that divides w. Going back d windows then redoes under 5d / 3, and twice the run keeps two more.
 _SPAN = 4
-# That many reach back 4,096 windows. Of large states, the oldest give way sooner.
+# 24 checkpoints reach back 4,096 windows. If states are large, the oldest are removed sooner.
 _MOST_CHECKPOINTS, _MOST_CHECKPOINT_BYTES = 24, 1_000_000_000
 
 
@@ -108,7 +108,7 @@ class RunWriter:
         warnings = [{"kind": "data", "message": text} for text in self.warnings]
         warnings += self.manifest.get("trial", {}).get("warnings", [])
         amendments = self.manifest.get("amendments", [])
-        edits = self.manifest.get("model", {}).get("edits", 0)  # the last so many amendments
+        edits = self.manifest.get("model", {}).get("edits", 0)  # Edits are the last amendments.
         latest = amendments[len(amendments) - edits :]
         warnings += [{"kind": "model_edited", "message": each["message"]} for each in latest]
         self.manifest |= {"channels": listed(self.channels), "warnings": warnings}

@@ -49,7 +49,7 @@ class Order:
 
 @dataclass(frozen=True)
 class Cargo:
-    """`sources` are the data here, by their paths in the study. Followed ones may not exist."""
+    """`sources` are the data files, by their paths in the study. A followed one may be absent."""
 
     study: Path
     sources: dict[str, Path]
@@ -96,7 +96,7 @@ class Cargo:
         with tarfile.open(fileobj=into, mode="w:gz", compresslevel=1, dereference=True) as archive:
             _add(archive, _ORDER, json.dumps(asdict(order)).encode())
             for path in self.files:
-                with suppress(FileNotFoundError):  # A passing file, as a packet before its rename.
+                with suppress(FileNotFoundError):  # A packet may have been renamed meanwhile.
                     archive.add(path, f"{STUDY}/{shipped_name(path)}", recursive=False)
             for name in names:
                 _add(archive, f"{RUN}/{name}", run.read(name))

@@ -25,7 +25,7 @@ _CURE = "The job may still be running. The same command fetches the results."
 
 
 class Downloads:
-    """From the folder of `run` on the head, which is `node`."""
+    """Fetches files from the folder of `run` on the head, which is `node`."""
 
     def __init__(self, link: Link, node: str, run: str) -> None:
         self.link, self.cluster, self.node, self.run = link, link.cluster, node, run
@@ -34,11 +34,11 @@ class Downloads:
         return self.cluster.names(self.node, self.run, pattern)
 
     def read(self, name: str) -> bytes:
-        """For a small file."""
+        """The content of a small file, in one request."""
         return b"".join(self.cluster.read(self.node, self.run, name))
 
     def copy(self, name: str, into: BinaryIO) -> None:
-        """A file that cannot be split, as when the head has just removed it, still comes whole."""
+        """Fetch a file, in parts if it is slow. One that the head cannot split comes whole."""
         due, parts = time.monotonic() + _WHOLE_SECONDS, None
         with closing(self.cluster.read(self.node, self.run, name)) as pieces:
             for piece in pieces:
@@ -54,7 +54,7 @@ class Downloads:
             self._execute(f"rm -rf {_PARTS}")
 
     def _split(self, name: str) -> list[str]:
-        """The names of its parts, or none. Those that a broken download has left are removed."""
+        """Split a file on the head, and return its parts' names. Earlier parts are removed."""
         folder = f"{_PARTS}/{uuid.uuid4().hex}"
         split = f"split -a 6 -b {letters.PART_BYTES} {shlex.quote(name)} {folder}/x"
         if not self._execute(f"rm -rf {_PARTS} && mkdir -p {folder} && {split}"):
@@ -75,7 +75,7 @@ class Downloads:
             show(size)
 
     def _execute(self, command: str) -> bool:
-        """Whether a shell command succeeded in the run folder. It is a job, but none of `run`'s."""
+        """Run a shell command in the run folder, as a job of its own. True if it succeeded."""
         entrypoint = f"cd ~/{HEAD_FOLDER}/{self.run}/{RUN} && {command}"
         job = Job.new(owner := f"{self.run}-parts", "", follows=False)
         job = self.link.patiently(partial(self.cluster.start, job, owner, entrypoint), _CURE)

@@ -2,7 +2,7 @@
 
 The head publishes an inventory: the size and the digest of each copy. The laptop sends what
 differs from it, which for a file that has grown is only the new end. So the laptop need remember
-nothing, and a letter that is lost is made good by the next.
+nothing, and an upload that is lost is made good by the next.
 """
 
 import gzip
@@ -58,7 +58,7 @@ class Feeder:
         listed = json.loads(b"".join(cluster.read(node, folder, _INVENTORY)))
         there: Inventory = {name: (size, digest) for name, (size, digest) in listed.items()}
         if self.posted and self.posted[0] == there and time.monotonic() < self.posted[1]:
-            return  # The job has yet to take the last letter.
+            return  # The job has yet to take the last upload.
         with tempfile.TemporaryFile() as letter:
             if self._write_letter(letter, stamps, there):
                 self.link.post(self.run, _KIND, letter)
@@ -114,7 +114,7 @@ class _Copies:
         self._publish()
 
     def apply(self, letter: BinaryIO) -> None:
-        """All is drafted first, so that the run sees the changes together and no half of one."""
+        """Write all changes to drafts before renaming any, so that the run sees no partial file."""
         drafts: dict[str, tuple[Path, tuple[int, str]] | None] = {}
         with tempfile.TemporaryDirectory(dir=self.desk.root) as scratch:
             for name, content in self._changes(letter):
@@ -122,7 +122,7 @@ class _Copies:
                 if content is not None:
                     (draft := Path(scratch, str(len(drafts)))).write_bytes(content)
                     drafts[name] = draft, _entry(content)
-            # A folder's reader tells the packet that may still grow by the order of their times.
+            # The reader of a folder takes its newest file to be growing, so the order is kept.
             for moment, (name, drafted) in enumerate(drafts.items(), time.time_ns()):
                 path = self.root / name
                 if drafted:
@@ -144,7 +144,7 @@ class _Copies:
                     continue
                 if not after or new is None:
                     yield name, new
-                elif tuple(after) == self.inventory.get(name):  # Else the letter is out of date.
+                elif tuple(after) == self.inventory.get(name):  # Else the upload is out of date.
                     yield name, path.read_bytes() + new
 
     def _publish(self) -> None:
@@ -187,7 +187,7 @@ def _files_of(sources: list[Path]) -> Iterator[Path]:
 
 
 def _is_fresh(stamp: _Stamp) -> bool:
-    """A file that has just shrunk may be half rewritten. The head would take that for a fault."""
+    """Whether a file has just changed. If it has also shrunk, it may be only half rewritten."""
     return abs(time.time() - stamp[0] / 1e9) < _REST_SECONDS
 
 

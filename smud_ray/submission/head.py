@@ -66,7 +66,7 @@ def _point_at(copies: dict[str, Path], study: Study) -> None:
 
 
 def settle(run: str, place: Path) -> Order:
-    """Put the study in place. Our run stays if it continues the laptop's, and else gives way."""
+    """Unpack the submission. The laptop's run replaces the head's, unless that continues it."""
     arrived = place / "arrived"
     shutil.rmtree(arrived, ignore_errors=True)
     try:

@@ -18,13 +18,13 @@ from smud_ray.runtime.jobs import Cluster, Unreachable
 T = TypeVar("T")
 
 _PAUSE_SECONDS = 1.0
-# Giving up costs a transfer all that it has carried, and a watcher nothing.
+# How long an outage is sat out. A transfer waits longer, since giving up loses what it has sent.
 _OUTAGE_SECONDS, TRANSFER_OUTAGE_SECONDS = 20.0, 300.0
-_QUIET_SECONDS = 10.0  # A log hears of a long transfer this often.
+_QUIET_SECONDS = 10.0  # between two lines of progress, outside a terminal
 
 
 class Link:
-    """If `tireless`, an outage of any length is sat out."""
+    """Repeats requests during an outage: for a while, or for ever if `tireless`."""
 
     def __init__(self, cluster: Cluster, say: Callable[[str], None], *, tireless: bool) -> None:
         self.cluster, self.say, self.tireless = cluster, say, tireless
@@ -39,7 +39,7 @@ class Link:
                 began = began or time.monotonic()
                 if (waited := time.monotonic() - began) > limit:
                     raise RunError(f"{error}\n{cure}") from None
-                if not told and (told := waited > _PAUSE_SECONDS):  # One miss is no news.
+                if not told and (told := waited > _PAUSE_SECONDS):  # A single failure is not told.
                     self.say(
                         f"{error}\nTrying again" + f" for {limit:g} s" * (limit < math.inf) + "."
                     )
@@ -50,7 +50,7 @@ class Link:
                 return result
 
     def post(self, run: str, kind: str, content: BinaryIO) -> None:
-        """Send a whole file as a letter."""
+        """Upload a whole file, in parts."""
 
         def put(part: int | str, data: bytes) -> None:
             request = partial(self.cluster.put, letters.package(run, kind, part), data)

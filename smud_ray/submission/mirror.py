@@ -63,7 +63,7 @@ class Mirror:
         return True
 
     def _fetch_manifest(self, head: Downloads) -> None:
-        """Its study is the one on this machine, so that `smud forecast` works here."""
+        """Fetch `run.json`, and point it at this machine's study, so that `smud forecast` works."""
         manifest = json.loads(head.read(MANIFEST))
         manifest["folder"] = str(self.study._folder)
         manifest["relative_folder"] = relative_path(self.study._folder, self.files.root)
@@ -91,7 +91,7 @@ class Mirror:
                 else:
                     self._copy(head, found[0])
         self._copy(head, "study.toml")
-        for name, content in records.items():  # Last, since they make the windows count.
+        for name, content in records.items():  # Last, since a record marks a window as done.
             self._write(name, content)
         last = self.files.root / reader.checkpoint_name(self.files, there)
         thin_checkpoints(self.files, there, last.stat().st_size)
@@ -106,7 +106,7 @@ class Mirror:
 
 
 def record_print(files: Files, window: int) -> str:
-    """Tells one history from another: a window's numbers depend on all that came before it."""
+    """A digest of a window's record. It identifies the run so far, on which the numbers depend."""
     try:
         return fingerprint(files.read(numbered(WINDOWS, window, "json")))
     except FileNotFoundError:

@@ -65,7 +65,7 @@ def separated(
     odd, unsure = sorted(set(uneven) & set(data)), set(uneven) - set(data)
     title = "" if outline.header is None else outline.page.lines[outline.header]
     if title and len(outline.merit) == 1 and not outline.page.cells(outline.header or 0):
-        title = ""  # A comment that holds no name of the study's may be no header at all.
+        title = ""  # A comment that names none of the study's columns may be no header.
     title = re.sub(r"^ *[#%!]+", lambda mark: " " * len(mark[0]), title).expandtabs()
     texts = {i: _without_remark(lines[i]).expandtabs() for i in (*data, *unsure)}
     spans = _spans(title, [_glued(texts[i], split) for i in data]) if data else []
@@ -113,7 +113,7 @@ def _respanned(
 
 
 def _glued(line: str, split: Callable[[str], list[str]]) -> str:
-    """With no spaces inside dates, so that no gutter is seen there."""
+    """The line with the spaces inside dates filled, so that they do not part columns."""
     for cell in (*split(line), *re.findall(_DAY, line)):
         if " " in cell and kind(cell) is Kind.DATE:
             line = line.replace(cell, cell.replace(" ", "_"))

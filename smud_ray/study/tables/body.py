@@ -146,13 +146,14 @@ def _footer(body: Body, table: Table, outline: Outline, keep: Bools) -> list[int
     rows, given = np.flatnonzero(keep), table.layout.footer
     if given is not None:
         return list(rows[max(len(rows) - given, 0) :].tolist())
-    # From the end up. A row with numbers and an unknown label is a footer only below one.
+    # Going up from the end. A row of numbers with an unknown label is in the footer only if a gap
+    # or another row of the footer stands above it.
     sure = 0
     for count, row in enumerate(rows[:-201:-1].tolist(), start=1):
         cells = [column[row].as_py().strip() for column in body.columns]
         role = _role(cells, outline, body.lines[row] in body.uneven)
         apart = row > 0 and not keep[row - 1]
-        # A note below a faulty row must not hide it, nor one above it.
+        # A faulty row between two notes is data, so that its error is raised.
         if role == "data" or (
             count - 1 > sure and role == "footer" and not has_data(cells) and not apart
         ):
@@ -192,7 +193,7 @@ def _role(cells: list[str], outline: Outline, uneven: bool) -> str:
 
 
 def _is_note(cells: list[str], outline: Outline) -> bool:
-    """Words alone, so that no value is lost with them."""
+    """Whether a row holds only words, so that skipping it loses no value."""
     first = next(filter(None, cells), "")
     if has_data(cells) or any(map(_OTHER_SEPARATOR.search, cells)):
         return False

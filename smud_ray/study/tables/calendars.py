@@ -97,7 +97,7 @@ def _review(source: TimeColumns, years: Micros, months: Micros, day: Micros) -> 
 
 
 def is_finer_than_months(days: Floats) -> bool:
-    """Rows that are months apart have dates that the real calendar has too."""
+    """Whether rows are under a month apart. Monthly dates exist in the real calendar too."""
     return len(days) < 2 or bool(np.nanmin(np.abs(np.diff(days))) < 30)
 
 

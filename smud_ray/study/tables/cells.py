@@ -15,7 +15,7 @@ GAPS = frozenset(
 )
 SPACES = " \u00a0\u2009\u202f"
 GROUPS = SPACES + "'\u2019"
-# One mark before three digits: 1.234 is a little over one, or over a thousand.
+# A number whose mark may be of decimals or of thousands, such as 1.234.
 EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 # What stands before the limit of a censored reading.
 CENSOR = r"^(?:[<>]=?|[≤≥])\s*"

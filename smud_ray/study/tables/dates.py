@@ -193,7 +193,7 @@ def _day_numbers(
 
 
 def _likely(readings: dict[str, Micros], start: float, dotted: bool) -> dict[str, Micros]:
-    """Without the orders that nobody means. Between 03/04 and 04/03 nothing here decides."""
+    """Drop the implausible orders of year, month and day. Several may remain, as for 03/04."""
     valid = {order: days[days != NO_TIME] for order, days in readings.items()}
     if len(readings) == 1 or not all(map(len, valid.values())):
         return readings
@@ -202,7 +202,7 @@ def _likely(readings: dict[str, Micros], start: float, dotted: bool) -> dict[str
     if "ymd" in spans:
         if late == {"ymd"}:
             return {"ymd": readings["ymd"]}
-        # Read from the wrong end, days in a row are years apart.
+        # If the day is taken for the year, successive days come out years apart.
         if "ymd" not in late or spans["ymd"] > 10 * max(min(spans.values()), 30):
             del spans["ymd"]
     if dotted and spans.keys() == {"dmy", "mdy"} and spans["dmy"] <= spans["mdy"]:

@@ -60,7 +60,7 @@ class _Page:
         found = [split(text) for text in dict.fromkeys(texts) for split in splits]
         below = "".join(self.lines[index + 1 : index + 2])
         if mark and self.separator in " \t":
-            # A comment sign names a column only above the numbers of rows that hold more.
+            # A lone # is a column's name only if it stands above row numbers and other columns.
             counted = re.match(r"\s*(\d+\s|[^\s\d.+-]|$)", below)
             lone = [mark[0].strip()]
             found = [names for names in found if names[:1] != lone or (counted and names[2:])]
@@ -143,7 +143,7 @@ def _pages(
     marks = [given] if given else [mark for mark in _SEPARATORS if mark in text or mark == " "]
     pages = [_Page(lines, m, partial(_split, m), pattern, admit) for m in marks if m != " "]
     splits = aligned.ROW_SPLITS if " " in marks else ()
-    # Prose has words, not columns, so only a separator that is sure can exceed the limit.
+    # The limit on columns is not applied to spaces, since a long line of prose would exceed it.
     return pages + [_Page(lines, " ", split, pattern, lambda _: None) for split in splits]
 
 
@@ -161,7 +161,8 @@ def _without_comments(data: bytes, offset: int, page: _Page) -> tuple[memoryview
     if not page.comment:
         return rest, []
     usual = page.comment.pattern == _COMMENT
-    marks = (b"#", b"%", b"!", b"//" if data.find(b"/", offset) >= 0 else b"/")  # One is quicker.
+    # The search for one byte is quicker than that for two.
+    marks = (b"#", b"%", b"!", b"//" if data.find(b"/", offset) >= 0 else b"/")
     if usual and all(data.find(mark, offset) < 0 for mark in marks):
         return rest, []
     pattern = re.compile(b"\n" + page.comment.pattern.encode() + b"[^\n]*")

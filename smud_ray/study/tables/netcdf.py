@@ -54,7 +54,7 @@ def read_netcdf(data: bytes, label: str, layout: Layout, limits: Limits, wanted:
 
 
 def _variables(group: Any, prefix: str = "") -> dict[str, Any]:
-    """Those of groups within it are called `group/name`."""
+    """A group's variables by name. Those of its inner groups are called `group/name`."""
     found = {prefix + name: variable for name, variable in group.variables.items()}
     for name, inner in group.groups.items():
         found |= _variables(inner, f"{prefix}{name}/")
@@ -114,7 +114,7 @@ def _read(
 
 
 def _along(time: Any, variables: dict[str, Any]) -> dict[str, Any]:
-    """Groups may each have a dimension of one name, so the dimension itself is compared."""
+    """The series along the dimension of `time`. Other groups' dimensions may share its name."""
     [along], [dimension] = time.dimensions, time.get_dims()
     return {
         name: variable

@@ -68,13 +68,13 @@ def _are_compact(text: pa.Array) -> bool:
 
 
 def _counts_days(source: TimeColumns, low: float) -> bool:
-    """A model that counts seconds may have run for 40,000 of them, unless `start` agrees."""
+    """Whether numbers such as 40,000 are Excel's days, and not a model's seconds or minutes."""
     near = abs(low - _EXCEL_1970 - source.clock.origin / DAY) < 40
     return near or source.clock.unit > _MINUTE
 
 
 def _unrounded(days: Floats) -> Floats:
-    """Microseconds. Written as 0.04167, one o'clock is still one o'clock."""
+    """Days as microseconds, with their rounding undone: 0.04167 is exactly one o'clock."""
     known = days[~np.isnan(days)]
     decimals = next((d for d in range(9) if np.abs(known - known.round(d)).max() < 2e-11), 9)
     slack = 0.51 * 10.0**-decimals * DAY

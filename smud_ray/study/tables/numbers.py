@@ -191,8 +191,8 @@ class _Column:
         if len(proven) == 1 and (separator, mark, *proven) != (",", ".", ","):
             return next(iter(proven))
         if matching(text, r"[-+]?\d{4,}").any() and matching(text, r"[-+]?\d\D\d+").any():
-            return str(mark)  # Whoever writes 1234 does not write 1.234 for it.
-        # Beside 987, 1.234 may well be a count. Beside 2.468 alone, the file's custom decides.
+            return str(mark)  # Beside 1234, the mark is not one of thousands.
+        # Beside whole numbers such as 987, 1.234 may mean 1234. Else the rest of the file decides.
         wholes = len(text.filter(matching(text, r"[-+]?[1-9]\d{0,2}")).unique())
         hundreds = len(text.filter(matching(text, r"[-+]?[1-9]\d\d")).unique())
         padded = wholes and matching(text, r".*[.,]\d\d0").any()

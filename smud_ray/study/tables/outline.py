@@ -84,7 +84,7 @@ class Outline:
 def find_outline(
     pages: Sequence[Page], header: bool | int | None, wanted: Wanted, label: str
 ) -> Outline:
-    """The best reading. Of equals, that on the earliest page."""
+    """The likeliest outline of a table. In a tie, the earliest page wins."""
     if header is not None and not isinstance(header, bool):
         given = [each for page in pages for each in _under(page, header - 1, wanted)]
         if not given:
@@ -219,7 +219,7 @@ def _is_unsplit(cell: str) -> bool:
 
 
 def _suits_time(row: list[str], time: int, columns: int) -> float:
-    """Spaces may part a date from its time, or not. The study's count of time columns tells."""
+    """A score for how well a row, as it was split, has as many time columns as the study names."""
     cell, following = _at(row, time), _at(row, time + 1)
     if not is_datum(cell):
         return 0.5

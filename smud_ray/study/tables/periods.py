@@ -256,7 +256,7 @@ def _weeks(
     named = "mmwr-week" if re.search("mmwr|epi|cdc", titles) else "iso" in titles and "iso-week"
     name = source.settings.date_format or named
     if not name:
-        # The two put a week 53 in different years, so the wrong one has a fault or a hole there.
+        # ISO and MMWR have a week 53 in different years, so the wrong one shows a fault or a hole.
         faults = {key: np.count_nonzero(days[known] == NO_TIME) for key, days in readings.items()}
         holes = {key: _has_holes(days[known]) for key, days in readings.items()}
         name = min(readings, key=lambda key: (faults[key], holes[key]))

@@ -18,7 +18,7 @@ _SAME_PACE = 0.02
 
 
 def advice(table: Table, rows: Ints | None, column: str | int, times: Floats) -> str | None:
-    """If `times`, in the file's order, go back while another column keeps their pace."""
+    """Advice to use another column, if `times` go back while that one runs on at their pace."""
     steps = np.diff(times)
     if not (steps < 0).any() or not (rising := steps > 0).any():
         return None

@@ -40,7 +40,7 @@ class TimeAxis:
 
     @classmethod
     def joined(cls, axes: Sequence["TimeAxis | None"]) -> "TimeAxis | None":
-        """That of several files, one after another, if they all count alike."""
+        """The axis of several files, one after another, if they all count alike."""
         known = [axis for axis in axes if axis]
         forms = {(axis.name, axis.unit, axis.days_360 is None) for axis in known}
         if len(known) < len(axes) or len(forms) != 1:
