@@ -4,16 +4,19 @@ BIN := .venv/bin
 READY := .venv/.ready
 # The folder of public data files, for `make bench`. docs/benchmarks.md names their sources.
 DATA ?=
+# On all cores, where pip would use one. Libraries ship some files that do not compile.
+COMPILE := $(BIN)/python -m compileall -q -j 0
 
-.PHONY: setup demo test test-cluster test-autoscaler test-slurm-s3 test-oldest bench
+.PHONY: setup demo test types pytest test-cluster test-autoscaler test-slurm-s3 test-oldest bench
 
 setup: $(READY)
 
 $(READY): pyproject.toml
 	test -x $(BIN)/pip || "$(PYTHON)" -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev,heat]' || { \
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev,heat]' || { \
 	    echo "Going on without DOLFINx; models/heat/README.md says how to get it." >&2; \
-	    $(BIN)/pip install --quiet --editable '.[dev]'; }
+	    $(BIN)/pip install --quiet --no-compile --editable '.[dev]'; }
+	$(COMPILE) -x /tests/ .venv/lib >/dev/null 2>&1 || true
 	touch $@
 
 demo: setup
@@ -22,8 +25,16 @@ demo: setup
 test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory --jobs 2 types pytest
+
+types: setup
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The tests start hundreds of processes. With PYTHONDONTWRITEBYTECODE, each would compile smud_ray.
+# Each worker has one core, on which a second thread of BLAS would only spin.
+pytest: setup
+	$(COMPILE) smud_ray
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # These take minutes, on test hosts with no route out. They need root, iproute2 and curl, and the
 # first needs sshd and rsync too.

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,16 @@ ROOT = Path(__file__).resolve().parent.parent
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Files that share Ray come last, since an idle Ray takes a twentieth of a core.
+
+    Larger files come before smaller ones, so that the workers finish together.
+    """
+    on_ray = {item.path for item in items if "shared_ray" in item.fixturenames}
+    sizes = Counter(item.path for item in items)
+    items.sort(key=lambda item: (item.path in on_ray, -sizes[item.path]))
 
 
 @pytest.fixture(scope="session")
