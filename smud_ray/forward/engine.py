@@ -20,6 +20,7 @@ from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
 from smud_ray.forward.status import Meter, Status
 from smud_ray.inference.contract import Paths, Runs, StateNumbers, States
+from smud_ray.inference.requests import Request
 from smud_ray.study.packets import Packet
 from smud_ray.study.timeline import Timeline
 
@@ -45,8 +46,53 @@ class Tally:
     failures: list[Failure] = field(default_factory=list)
 
 
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A request as the model runs it.
+
+    Attributes:
+        values: (k, pieces, p).
+        members: Those of the k that have not failed before.
+        windows: The data that each member gives are those of so many windows.
+        whole: For a model that cannot hot-start, the request as extended back to time 0.
+    """
+
+    route: Route
+    values: Floats
+    states: States | None
+    members: Ints
+    windows: float
+    whole: FromZero | None = None
+
+
+class _Gathered:
+    """The outcomes of a job's batches so far."""
+
+    def __init__(self, job: Job) -> None:
+        count, self._kept = len(job.values), len(job.route.keep)
+        self._outputs = np.zeros((count, len(job.route.step)))
+        self._block, self._row = np.full(count, -1), np.zeros(count, dtype=np.intp)
+        self._handles: list[list[Any]] = []
+        self.failures: dict[int, Failure] = {}
+
+    def add(self, members: Ints, outcome: Outcome) -> None:
+        self._outputs[members] = outcome.outputs
+        succeeded = np.delete(members, list(outcome.failures))
+        self._block[succeeded], self._row[succeeded] = len(self._handles), np.arange(len(succeeded))
+        self._handles.append(outcome.states)
+        self.failures |= {int(members[i]): failure for i, failure in outcome.failures.items()}
+
+    def runs(self) -> Runs:
+        kept = [
+            States(tuple(handle[i] for handle in self._handles), self._block, self._row)
+            for i in range(self._kept)
+        ]
+        self._outputs.flags.writeable = False
+        return Runs(self._outputs, self._block >= 0, kept[-1], tuple(kept[:-1]))
+
+
 class LocalEngine:
-    """Implements `inference.contract.Engine`. The Ray pool overrides where the work is done."""
+    """Implements `ConcurrentEngine`. The Ray pool overrides where the work is done."""
 
     def __init__(self, runner: Runner, min_success: float = 0.2, stored: Floats | None = None):
         self.runner = runner
@@ -92,57 +138,53 @@ class LocalEngine:
         packets: Sequence[Packet],
         keep: Sequence[float] = (),
     ) -> Runs:
-        route, count = Route.of(paths, packets, keep, self.ceiling), len(paths.values)
-        alive = np.arange(count) if states is None else np.flatnonzero(states.block >= 0)
-        windows = sum(packet.share for packet in packets)
-        if self.runner.restart:
-            runs = self._round(route, paths.values, states, alive, windows)
-            self.spent += len(alive) * windows
-            return runs
-        pasts = self.fetch(states) if states is not None and len(alive) else ()
-        whole = FromZero.of(route, paths, packets, dict(zip(alive, pasts, strict=False)))
-        runs = self._round(whole.route, whole.paths.values, None, alive, windows)
-        self.spent += math.fsum(whole.work(self.runner.follows)[alive])
-        *kept, last = whole.states(runs.ok)
-        return Runs(runs.outputs, runs.ok, last, tuple(kept))
+        return self.simulate_each([Request(paths, states, packets, keep)])[0]
 
-    def _round(
-        self, route: Route, values: Floats, states: States | None, alive: Ints, windows: float
-    ) -> Runs:
-        """Run the members `alive`. The data that they give are those of so many `windows`."""
-        count = len(values)
-        route = replace(route, timeline=self.timeline.between(route.t0, route.times[-1]))
-        outputs = np.zeros((count, len(route.step)))
-        block, row = np.full(count, -1), np.zeros(count, dtype=np.intp)
-        handles: list[list[Any]] = []
-        failures: dict[int, Failure] = {}
-        omen = self._omen()
-        self.meter.ask(len(alive) * windows)
-        for members, outcome in self._run(route, values, states, alive):
-            outputs[members] = outcome.outputs
-            succeeded = np.delete(members, list(outcome.failures))
-            block[succeeded], row[succeeded] = len(handles), np.arange(len(succeeded))
-            handles.append(outcome.states)
-            failures |= {int(members[i]): failure for i, failure in outcome.failures.items()}
+    def simulate_each(self, requests: Sequence[Request]) -> list[Runs]:
+        jobs = [self._job(request) for request in requests]
+        found = self._round(jobs)
+        for i, (job, runs) in enumerate(zip(jobs, found, strict=True)):
+            if job.whole is None:
+                self.spent += len(job.members) * job.windows
+                continue
+            self.spent += math.fsum(job.whole.work(self.runner.follows)[job.members])
+            *kept, last = job.whole.states(runs.ok)
+            found[i] = Runs(runs.outputs, runs.ok, last, tuple(kept))
+        return found
+
+    def _job(self, request: Request) -> Job:
+        paths, states, packets, whole = request.paths, request.states, request.packets, None
+        route, count = Route.of(paths, packets, request.keep, self.ceiling), len(paths.values)
+        alive = np.arange(count) if states is None else np.flatnonzero(states.block >= 0)
+        if not self.runner.restart:
+            pasts = self.fetch(states) if states is not None and len(alive) else ()
+            whole = FromZero.of(route, paths, packets, dict(zip(alive, pasts, strict=False)))
+            route, paths, states = whole.route, whole.paths, None
+        timeline = self.timeline.of(request.experiment).between(route.t0, route.times[-1])
+        windows = sum(packet.share for packet in packets)
+        return Job(replace(route, timeline=timeline), paths.values, states, alive, windows, whole)
+
+    def _round(self, jobs: Sequence[Job]) -> list[Runs]:
+        gathered, omen = {job: _Gathered(job) for job in jobs}, self._omen()
+        self.meter.ask(sum(len(job.members) * job.windows for job in jobs))
+        for job, members, outcome in self._run(jobs):
+            gathered[job].add(members, outcome)
             self.tally.done += len(members)
             self.tally.seconds += outcome.seconds
-            self.meter.finish(len(members) * windows, outcome.seconds, outcome.longest)
+            self.meter.finish(len(members) * job.windows, outcome.seconds, outcome.longest)
+            failures = gathered[jobs[0]].failures
             if omen and len(failures) >= omen and all(i in failures for i in range(omen)):
                 self.tally.failed = omen
                 self.tally.failures = [failures[i] for i in range(min(omen, _FAILURES_KEPT))]
                 self._stop(f"the first {omen} model runs all failed")
-        self.rounds += bool(len(alive))
-        self.tally.failed += len(failures)
-        room = _FAILURES_KEPT - len(self.tally.failures)
-        self.tally.failures += [failures[member] for member in sorted(failures)[:room]]
+        self.rounds += any(len(job.members) for job in jobs)
+        for failures in (each.failures for each in gathered.values()):
+            self.tally.failed += len(failures)
+            room = _FAILURES_KEPT - len(self.tally.failures)
+            self.tally.failures += [failures[member] for member in sorted(failures)[:room]]
         if self.tally.done >= _FAIR_TRIAL:
             self.require_successes()
-        kept = [
-            States(tuple(handle[i] for handle in handles), block, row)
-            for i in range(len(route.keep))
-        ]
-        outputs.flags.writeable = False
-        return Runs(outputs, block >= 0, kept[-1], tuple(kept[:-1]))
+        return [each.runs() for each in gathered.values()]
 
     def require_successes(self) -> None:
         done, failed = self.tally.done, self.tally.failed
@@ -206,12 +248,16 @@ class LocalEngine:
     def _open(self, handles: Sequence[Any]) -> Sequence[Any]:
         return handles
 
-    def _run(
-        self, route: Route, values: Floats, states: States | None, members: Ints
-    ) -> Iterator[tuple[Ints, Outcome]]:
-        """Batches of `members` with their outcomes, in any order. States come as handles."""
-        while len(members):
-            size = self.runner.batch_size or (16 if 0 < self.meter.longest < _QUICK_SECONDS else 1)
-            batch, members = members[:size], members[size:]
-            block = None if states is None else self.fetch(states[batch])
-            yield batch, self.runner.run(route, values[batch], block, self.attendant)
+    def _run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Ints, Outcome]]:
+        """Batches of the jobs' members with their outcomes, in any order. States are handles."""
+        for job in jobs:
+            members = job.members
+            while len(members):
+                quick = 0 < self.meter.longest < _QUICK_SECONDS
+                size = self.runner.batch_size or (16 if quick else 1)
+                batch, members = members[:size], members[size:]
+                yield job, batch, self._run_here(job, batch)
+
+    def _run_here(self, job: Job, members: Ints) -> Outcome:
+        block = None if job.states is None else self.fetch(job.states[members])
+        return self.runner.run(job.route, job.values[members], block, self.attendant)

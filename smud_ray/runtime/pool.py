@@ -26,7 +26,7 @@ from ray.exceptions import (
 from smud_ray.arrays import Floats, Ints
 from smud_ray.forward import blocks
 from smud_ray.forward.attendant import FAILURE, Record, Running
-from smud_ray.forward.engine import LocalEngine
+from smud_ray.forward.engine import Job, LocalEngine
 from smud_ray.forward.job import Outcome
 from smud_ray.forward.model import MemberError
 from smud_ray.forward.route import Route
@@ -56,6 +56,8 @@ _RETRIES = 2
 # A node that shuts down looks like a crash of each worker on it, and uses up those retries. A
 # member may bring nodes down itself, so only for preempted nodes are pardons without limit.
 _PARDONS = 3
+# At 5 ms each, so many tasks cost as much as a request that is too brief to share out.
+_BRIEF_TASKS = 20
 _PATIENCE_SECONDS = 1.0
 _GRACE_SECONDS = 10.0
 _CRASHED = ("it ended its worker process each time: a crash, a hang or no memory", "")
@@ -75,6 +77,7 @@ class _Batch:
         alone: The member ran out of memory, perhaps for its neighbours, and so gets a whole node.
     """
 
+    job: Job
     members: Ints
     suspect: bool = False
     pardons: int = 0
@@ -155,57 +158,58 @@ class RayEngine(LocalEngine):
         fetched = iter(ray.get([handle for handle in handles if _is_stored(handle)]))
         return [next(fetched) if _is_stored(handle) else handle for handle in handles]
 
-    def _run(
-        self, route: Route, values: Floats, states: States | None, members: Ints
-    ) -> Iterator[tuple[Ints, Outcome]]:
-        if self.shortcut and len(members) and self.pace.is_brief(route, len(members)):
-            block = None if states is None else self.fetch(states[members])
-            outcome = self.runner.run(route, values[members], block, self.attendant)
+    def _run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Ints, Outcome]]:
+        left = deque(job for job in jobs if len(job.members))
+        # Each job would take a task of its own, so more jobs may run here for longer.
+        members = sum(len(job.members) for job in left) // math.ceil(len(jobs) / _BRIEF_TASKS or 1)
+        brief = all(self.pace.is_brief(job.route, members) for job in left)
+        while self.shortcut and brief and left:
+            outcome = self._run_here(job := left[0], job.members)
             # The fault may lie in this process, so only a worker's word counts against a member.
             self.shortcut = not outcome.failures
             if self.shortcut:
-                self.pace.note(route, len(members), outcome.seconds)
-                return iter([(members, outcome)])
-        return self._share_out(route, values, states, members)
+                self.pace.note(job.route, len(job.members), outcome.seconds)
+                yield left.popleft(), job.members, outcome
+        yield from self._share_out(left)
 
-    def _share_out(
-        self, route: Route, values: Floats, states: States | None, members: Ints
-    ) -> Iterator[tuple[Ints, Outcome]]:
-        for member, error in (
-            blamed := self._blamed_before(route, values, states, members)
-        ).items():
-            yield np.array([member]), self._blame(route, values[member], error)
-        members = members[~np.isin(members, list(blamed))]
+    def _share_out(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Ints, Outcome]]:
+        unsent: deque[_Batch] = deque()
+        for job in jobs:
+            for member, error in (blamed := self._blamed_before(job)).items():
+                yield job, np.array([member]), self._blame(job, member, error)
+            if len(members := job.members[~np.isin(job.members, list(blamed))]):
+                unsent.append(_Batch(job, members))
         running: dict[Any, tuple[_Batch, list[Any]]] = {}
         again: deque[_Batch] = deque()
-        shared, heard = _argument(route), time.monotonic()
+        routes, heard = {job: _argument(job.route) for job in jobs}, time.monotonic()
+        left = sum(len(batch.members) for batch in unsent)
         try:
-            while len(members) or again or running:
-                slots = self._slots()
-                room = self.pace.room(route, len(members), slots, time.monotonic() - heard)
+            while unsent or again or running:
+                slots, route = self._slots(), (unsent[0].job if unsent else jobs[-1]).route
+                room = self.pace.room(route, left, slots, time.monotonic() - heard)
                 room = min(room, self.settings.max_concurrent or room)
-                while (again or len(members)) and len(running) < room:
+                while (again or unsent) and len(running) < room:
                     if not again:
-                        size = self.pace.batch_size(route, len(members), slots)
-                        again.append(_Batch(members[:size]))
-                        members = members[size:]
+                        again.append(self._next_batch(unsent, left, slots))
+                        left -= len(again[0].members)
                     batch = again.popleft()
-                    receipt, *kept = self._send(shared, len(route.keep), values, states, batch)
+                    receipt, *kept = self._send(routes[batch.job], batch)
                     running[receipt] = batch, kept
                 # Ray starts tasks in order, and the cost of a wait grows with its list.
                 oldest = list(islice(running, 4 * slots + 32))
                 ready = ray.wait(oldest, timeout=_PATIENCE_SECONDS)[0]
                 if not ready:
                     self.losses.idle()
-                if not ready and self._cut_off(route, [running[r][0] for r in oldest], heard):
+                if not ready and self._cut_off([running[r][0] for r in oldest], heard):
                     for receipt in oldest:
                         ray.cancel(receipt)
                         again.append(running.pop(receipt)[0])
                 for receipt in ready:
                     heard = time.monotonic()
                     batch, kept = running.pop(receipt)
+                    job, members = batch.job, batch.members
                     try:
-                        yield batch.members, self._receive(ray.get(receipt), kept, route)
+                        yield job, members, self._receive(ray.get(receipt), kept, job.route)
                     except (NodeDiedError, LocalRayletDiedError):
                         again.append(batch)
                     except (WorkerCrashedError, OutOfMemoryError, RayTaskError) as error:
@@ -215,21 +219,24 @@ class RayEngine(LocalEngine):
                         if tries := self._next_tries(batch, starved):
                             again.extend(tries)
                         else:
-                            [member], cause = batch.members, _STARVED if starved else _CRASHED
-                            key = self._key(route, values, states, member)
-                            self.attendant.keep_failure(key, MemberError(*cause))
-                            self._keep([(_hint(values[member]), b"1")])
-                            yield (
-                                batch.members,
-                                self._blame(route, values[member], MemberError(*cause)),
-                            )
+                            [member], cause = members, _STARVED if starved else _CRASHED
+                            self.attendant.keep_failure(self._key(job, member), MemberError(*cause))
+                            self._keep([(_hint(job.values[member]), b"1")])
+                            yield job, members, self._blame(job, member, MemberError(*cause))
         finally:
             for receipt in running:
                 ray.cancel(receipt)
 
-    def _send(
-        self, route: Any, kept: int, values: Floats, states: States | None, batch: _Batch
-    ) -> list[Any]:
+    def _next_batch(self, unsent: deque[_Batch], left: int, slots: int) -> _Batch:
+        """Takes it off the first job of those that have so many members `left` in all."""
+        first = unsent.popleft()
+        size = self.pace.batch_size(first.job.route, left, slots)
+        if size < len(first.members):
+            unsent.appendleft(_Batch(first.job, first.members[size:]))
+        return _Batch(first.job, first.members[:size])
+
+    def _send(self, route: Any, batch: _Batch) -> list[Any]:
+        kept, values, states = len(batch.job.route.keep), batch.job.values, batch.job.states
         # A lone member always gets its retries, so that it is never blamed for one mishap.
         lone = len(batch.members) == 1
         retries = _RETRIES + self.settings.retries * lone if lone or not batch.suspect else 0
@@ -255,13 +262,13 @@ class RayEngine(LocalEngine):
             self.pace.note(route, len(receipt.outputs) - len(receipt.failures), receipt.seconds)
         return Outcome(receipt.outputs, receipt.failures, kept, receipt.seconds, receipt.longest)
 
-    def _cut_off(self, route: Route, batches: list[_Batch], heard: float) -> bool:
+    def _cut_off(self, batches: list[_Batch], heard: float) -> bool:
         """Whether these tasks are overdue, and a node has vanished that may have had them.
 
         Ray waits on a silent connection for up to seven minutes, even to a node it knows is dead.
         """
-        members = max(len(batch.members) for batch in batches)
-        due = (self.pace.seconds or math.inf) * len(route.times) * members
+        steps = max(len(batch.members) * len(batch.job.route.times) for batch in batches)
+        due = (self.pace.seconds or math.inf) * steps
         return time.monotonic() - heard > 5 * due + _GRACE_SECONDS and self.losses.news()
 
     def _next_tries(self, batch: _Batch, starved: bool) -> list[_Batch]:
@@ -270,39 +277,37 @@ class RayEngine(LocalEngine):
         if not starved and batch.pardons < min(self.losses.count(), most):
             return [replace(batch, pardons=batch.pardons + 1)]
         if len(batch.members) > 1:
-            return self._halves(batch.members)
+            return self._halves(batch.job, batch.members)
         return [replace(batch, alone=True)] if starved and not batch.alone else []
 
-    def _halves(self, members: Ints) -> list[_Batch]:
+    def _halves(self, job: Job, members: Ints) -> list[_Batch]:
         """Halving goes on until the member that ends its worker stands alone."""
         unit = self.pace.unit
         half = math.ceil(len(members) / unit) // 2 * unit or len(members) // 2
-        return [_Batch(part, suspect=True) for part in np.split(members, [half])]
+        return [_Batch(job, part, suspect=True) for part in np.split(members, [half])]
 
-    def _blamed_before(
-        self, route: Route, values: Floats, states: States | None, members: Ints
-    ) -> dict[int, MemberError]:
+    def _blamed_before(self, job: Job) -> dict[int, MemberError]:
         """Those that the record knows to end their workers, which could not record that."""
         blamed = {}
         if (record := self.attendant.record) and record.known:
-            for member in (each for each in members if _hint(values[each]) in record.known):
+            for member in (each for each in job.members if _hint(job.values[each]) in record.known):
                 try:
-                    self.attendant.recall(self._key(route, values, states, member))
+                    self.attendant.recall(self._key(job, member))
                 except MemberError as error:
                     blamed[member] = error
         return blamed
 
-    def _key(self, route: Route, values: Floats, states: States | None, member: int) -> str:
+    def _key(self, job: Job, member: int) -> str:
         """For a member's whole route."""
         if self.attendant.record is None:
             return ""
-        own = slice(member, member + 1)
+        route, values, states, own = job.route, job.values, job.states, slice(member, member + 1)
         [whole] = route.cold_starts(values[own], follows=True)
         block = None if states is None else self.fetch(states[own])
         return self.attendant.key(route, whole, values[own], block)
 
-    def _blame(self, route: Route, path: Floats, error: MemberError) -> Outcome:
-        failure = self.runner.failure(route, path, error)
+    def _blame(self, job: Job, member: int, error: MemberError) -> Outcome:
+        route, failure = job.route, self.runner.failure(job.route, job.values[member], error)
         return Outcome(np.zeros((1, len(route.step))), {0: failure}, [None] * len(route.keep))
 
     def _slots(self) -> int:

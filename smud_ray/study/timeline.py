@@ -66,10 +66,15 @@ class Timeline:
 
     Attributes:
         blanks: Increasing times of rows with no reading, at which a total begins anew.
+        experiments: In a study with several, the timeline of each that has one.
     """
 
     forcing: Forcing | None = None
     blanks: Floats = field(default_factory=lambda: np.empty(0))
+    experiments: "dict[str, Timeline]" = field(default_factory=dict)
+
+    def of(self, experiment: str | None) -> "Timeline":
+        return self if experiment is None else self.experiments.get(experiment, Timeline())
 
     def between(self, t0: float, t1: float) -> Self:
         if self.forcing is None and not len(self.blanks):
