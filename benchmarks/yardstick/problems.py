@@ -90,9 +90,9 @@ class Problem:
         """The summary, with the windows that `WORKERS` workers would wait under "waited"."""
         family, waited, run_round = self.family, [], LocalEngine._round
 
-        def counted(engine: Any, route: Any, values: Any, states: Any, alive: Any, span: float):
-            waited.append(np.ceil(len(alive) / WORKERS) * span)
-            return run_round(engine, route, values, states, alive, span)
+        def counted(engine: Any, jobs: Any):
+            waited.extend(np.ceil(len(job.members) / WORKERS) * job.windows for job in jobs)
+            return run_round(engine, jobs)
 
         def advance(params: Any, state: Any, t0: float, times: np.ndarray) -> Any:
             return family.advance(params, state, t0, times)

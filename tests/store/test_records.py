@@ -11,7 +11,9 @@ from smud_ray.inference.windowed.method import Windowed
 
 def test_that_rounds_count_the_waits_for_runs_across_a_restart(tmp_path, monkeypatch):
     waits, run = [], LocalEngine._run
-    monkeypatch.setattr(LocalEngine, "_run", lambda *a: waits.append(len(a[-1])) or run(*a))
+    monkeypatch.setattr(
+        LocalEngine, "_run", lambda e, jobs: waits.append(len(jobs[0].members)) or run(e, jobs)
+    )
     study = write_study(tmp_path, count=6)
     smud.run(study, tmp_path / "run", address="inline")
     (tmp_path / "data.csv").write_text(rows(12))
