@@ -53,6 +53,7 @@ class Setup:
         self.venue: Venue = here
         self.failure: Failure | None = None  # of a trial member, where we insisted and another ran
         self.outputs: Sensors | None = None  # all of the model's, if the data were matched to them
+        self.constants = dict(study._constants)  # with those of the experiment that is tried
         self._candidate = 0  # the first trial member that is not known to fail
         parameters = study._parameters
         if self.settings.kind == "python":
@@ -81,7 +82,7 @@ class Setup:
             Observer.of(channels or ()),
             self.settings.batch_size if self.settings.batched else None,
             self.settings.retries,
-            self.study._constants,
+            dict(self.constants),
             self.settings.restart,
             getattr(model, "takes_schedule", None) is not False,
             ProcessNoise(
@@ -131,6 +132,7 @@ class Setup:
         return channels
 
     def examination(self, packets: Sequence[Packet], timeline: Timeline) -> Examination:
+        packets, timeline = self._of_one_experiment(packets, timeline)
         return Examination(packets, timeline, self.study._observations.window is not None)
 
     def examine(self, channels: tuple[Channel, ...], examination: Examination) -> Findings:
@@ -153,6 +155,7 @@ class Setup:
         self, channels: tuple[Channel, ...], packet: Packet, timeline: Timeline
     ) -> list[dict[str, str]]:
         """Warnings of values that a program's templates lose, over the prior and this packet."""
+        [packet], timeline = self._of_one_experiment([packet], timeline)
         runner = self.runner(channels)
         if not isinstance(runner.model, CommandModel):
             return []
@@ -204,6 +207,17 @@ class Setup:
         if len(readings) < len(packet):
             _log.warning("In the forecast: %s", " ".join(warnings))
         return replace(packet, readings=readings)
+
+    def _of_one_experiment(
+        self, packets: Sequence[Packet], timeline: Timeline
+    ) -> tuple[Sequence[Packet], Timeline]:
+        """Of several experiments, trials take the first, whose constants then hold."""
+        if not packets[0].experiments:
+            return packets, timeline
+        first = packets[0].experiments[0]
+        self.constants |= dict(zip(self.study._columns, first.constants.tolist(), strict=True))
+        parts = (each for packet in packets for each in packet.experiments)
+        return [each.packet for each in parts if each.name == first.name], timeline.of(first.name)
 
     def _trial_times(
         self, rows: "Rows", channels: tuple[Channel, ...] | None

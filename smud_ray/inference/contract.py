@@ -284,6 +284,7 @@ class Change:
     Attributes:
         column: That of the sensor, if a sensor has changed.
         known: The study has declared it.
+        experiment: The one experiment that has changed, or None if all have.
     """
 
     window: int
@@ -294,6 +295,7 @@ class Change:
     kind: ChangeKind = "shift"
     column: str | None = None
     known: bool = False
+    experiment: str | None = None
 
 
 @dataclass(frozen=True)
@@ -345,6 +347,15 @@ class Verification:
 
 
 @dataclass(frozen=True)
+class Reported:
+    """The `names` of the values, those that are `common` to all experiments, and any far out."""
+
+    names: tuple[str, ...]
+    common: tuple[str, ...]
+    stand_out: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Update:
     """The outcome of one window. A skipped window repeats what was known before it.
 
@@ -359,6 +370,7 @@ class Update:
         sigma: The estimated noise of each output (NaN where it was given), if any is estimated.
         noise: What was learned of the noise, ready for JSON: one entry for each output, in the
             order of `output_names`, or none at all.
+        experiments: In a study with several, what `point` and the like hold.
         process_noise: The factor that was learned on each stated size of process noise.
         hindsight: It replaces what earlier windows said of the same parameters and windows.
         fitted: The model's outputs at the peak, for the readings of each of the latest windows up
@@ -386,6 +398,7 @@ class Update:
     verification: Verification | None = None
     detectable: Detectable | None = None
     process_noise: tuple[tuple[str, float], ...] = ()
+    experiments: Reported | None = None
 
 
 class Method(Protocol[State]):

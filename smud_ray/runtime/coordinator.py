@@ -28,6 +28,7 @@ from smud_ray.inference.contract import (
 )
 from smud_ray.inference.methods import build_method
 from smud_ray.runtime.checkpoint import Accounts, Checkpoint, restore, save
+from smud_ray.runtime.experiments import for_experiments
 from smud_ray.runtime.handover import Handover
 from smud_ray.runtime.threads import limit_threads
 from smud_ray.store.files import files_at
@@ -74,7 +75,10 @@ class Plan:
             changes=setup.known_changes(channels),
             process=runner.process,
         )
-        method = build_method(setup.prior, setup.study._method, traits)
+        if setup.study._observations.experiment is not None:
+            method, runner = for_experiments(setup.study, setup.prior, traits, runner)
+        else:
+            method = build_method(setup.prior, setup.study._method, traits)
         return cls(method, runner, setup.settings, seed, stored)
 
 

@@ -42,6 +42,7 @@ _BEFORE = {
     "[model] restart": True,
     "[observations] include_start": False,
     "[observations] totals": False,
+    "[observations] experiment": None,
     "[forcing] columns": None,
     "[forcing] error": None,
     "[model] state_noise": None,
@@ -172,7 +173,8 @@ def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
         "parameters": {
             name: spec.model_dump(exclude_defaults=True) for name, spec in study._parameters.items()
         }
-        | study._constants,
+        | study._constants
+        | {name: {"column": column} for name, column in study._columns.items()},
         "observations": ({"file": file} if isinstance(file, str) else {})
         | dump(study._observations, "file"),
         "method": {"name": study._method.name}
@@ -200,6 +202,7 @@ def _binding(tables: dict[str, Any], seed: int) -> dict[str, Any]:
             bound = {key: value for key, value in spec.items() if key not in _FREE_IN_PARAMETER}
             settings[f"[parameters] {name}"] = bound
     settings["[forcing] columns"] = sorted(tables.get("forcing", {}).get("columns", ())) or None
+    settings["[observations] experiment"] = tables["observations"].get("experiment")
     settings["[forcing] error"] = tables.get("forcing", {}).get("error")
     return {"seed": seed, "list of parameters": list(tables["parameters"])} | settings
 

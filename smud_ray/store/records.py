@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Band, Detectable
+from smud_ray.inference.contract import Band, Change, Detectable, Reported
 from smud_ray.runtime.coordinator import Step
+from smud_ray.study.experiment_names import own_name
 from smud_ray.study.packets import Channel, Packet, Readings, output_names
 
 
@@ -16,6 +17,7 @@ def record_of(
     step: Step, packet: Packet, names: tuple[str, ...], channels: tuple[Channel, ...]
 ) -> dict[str, Any]:
     update = step.update
+    names = update.experiments.names if update.experiments else names
     estimates = np.column_stack([update.point, *vars(update.estimate).values()]).tolist()
     sigmas = [] if update.sigma is None else update.sigma.tolist()
     return {
@@ -39,12 +41,13 @@ def record_of(
             if math.isfinite(sigma)
         },
         "noise": dict(zip(output_names(channels), update.noise, strict=False)),
-        "forecast": _by_output(update.forecast, packet.readings, channels),
+        "forecast": _forecasts(update.forecast, packet, channels),
         "verification": asdict(update.verification) if update.verification else None,
         "process_noise": dict(update.process_noise),
         "detectable": _detectable(update.detectable, names),
         "warnings": [asdict(notice) for notice in update.notices],
-        "changes": [asdict(c) | {"parameters": list(c.parameters)} for c in update.changes],
+        "changes": [_change(each, packet) for each in update.changes],
+        **_experiments(update.experiments, packet),
         "last_time": float(packet.times[-1]),
         "member_windows": math.ceil(step.spent - 1e-6),
         "rounds": step.rounds,
@@ -62,6 +65,31 @@ def _detectable(found: Detectable | None, names: tuple[str, ...]) -> dict[str, A
 
 def _finite(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _change(change: Change, packet: Packet) -> dict[str, Any]:
+    found = asdict(change) | {"parameters": list(change.parameters)}
+    return {key: value for key, value in found.items() if key != "experiment" or packet.experiments}
+
+
+def _experiments(reported: Reported | None, packet: Packet) -> dict[str, list[str]]:
+    if reported is None:
+        return {}
+    names = [each.name for each in packet.experiments]
+    return {"experiments": names, "common": [*reported.common], "stand_out": [*reported.stand_out]}
+
+
+def _forecasts(band: Band, packet: Packet, channels: tuple[Channel, ...]) -> dict[str, Any]:
+    """By output, or with several experiments by output[experiment]."""
+    if not packet.experiments:
+        return _by_output(band, packet.readings, channels)
+    found, last = dict[str, Any](), 0
+    for each in packet.experiments:
+        rows = slice(last, last := last + len(each.packet))
+        own = Band(*(values[rows] for values in vars(band).values()))
+        outputs = _by_output(own, each.packet.readings, channels)
+        found |= {own_name(name, each.name): outputs[name] for name in outputs}
+    return found
 
 
 def _by_output(band: Band, readings: Readings, channels: tuple[Channel, ...]) -> dict[str, Any]:

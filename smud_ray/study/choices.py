@@ -54,7 +54,7 @@ def held_values(
                 "with other forcing."
             )
         own = positions([name], prior, ()).tolist()
-        held |= zip(own, _numbers(name, value, len(own)), strict=True)
+        held |= zip(own, numbers_for(name, value, len(own)), strict=True)
     low, high, limit = prior.low, prior.high, "its prior"
     if stored is not None:
         low, high = np.fmax(low, stored.min(axis=0)), np.fmin(high, stored.max(axis=0))
@@ -69,7 +69,7 @@ def held_values(
     return held
 
 
-def _numbers(name: str, value: Any, count: int) -> list[float]:
+def numbers_for(name: str, value: Any, count: int) -> list[float]:
     try:
         numbers = np.broadcast_to(np.asarray(value, dtype=float), count)
     except (TypeError, ValueError):

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -12,27 +11,19 @@ from smud_ray.errors import InputError
 from smud_ray.study.channels import channels_of
 from smud_ray.study.clock import Clock
 from smud_ray.study.forcing_rows import OwnRows, usual_step
-from smud_ray.study.observations import open_rows
+from smud_ray.study.observations import Rows
 from smud_ray.study.revisions import when
 from smud_ray.study.shared_clock import SharedClock
 from smud_ray.study.study import Study
 
 
 def read_series(
-    study: Study,
-    settings: SharedClock,
-    source: Any,
-    label: str,
-    warn: Callable[[str], None],
-    growing: bool,
+    study: Study, settings: SharedClock, rows: Rows, label: str, warn: Callable[[str], None]
 ) -> dict[str, OwnRows]:
-    """Each series that `settings` names, from `source`, or else from their `file`."""
+    """Each series that `settings` names."""
     assert study._forcing
     clock, found = Clock.of(settings), {}
     with under_forcing():
-        rows = open_rows(
-            settings, study._folder, study._limits, source, growing=growing, forcing=True
-        )
         for channel in (channels_of(settings) or ()) if len(rows.times) else ():
             readings, positions = rows.own_rows(channel)
             between = study._forcing.kind_of(channel.output)

@@ -34,6 +34,7 @@ class Parameter(Settings):
     bounds: tuple[_Edge, _Edge] = (-math.inf, math.inf)
     size: PositiveInt | None = None
     drifts: bool | Literal["gradual", "trend"] = True
+    varies: bool | Literal["population"] = False
     guess: float | tuple[float, ...] | None = None
     unit: str = ""
 
@@ -46,6 +47,13 @@ class Parameter(Settings):
     def _check_drifts(cls, value: Any) -> Any:
         if not isinstance(value, bool) and value not in ("gradual", "trend"):
             raise ValueError('write true, false, "gradual" or "trend".')
+        return value
+
+    @field_validator("varies", mode="plain")
+    @classmethod
+    def _check_varies(cls, value: Any) -> Any:
+        if not isinstance(value, bool) and value != "population":
+            raise ValueError('write true, false or "population".')
         return value
 
     @model_validator(mode="after")

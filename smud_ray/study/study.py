@@ -14,6 +14,7 @@ from smud_ray.study.alert_settings import AlertSettings
 from smud_ray.study.change_settings import ChangeSettings
 from smud_ray.study.choices import positions
 from smud_ray.study.clock import Clock
+from smud_ray.study.experiment_settings import ColumnConstant, refusals
 from smud_ray.study.forcing_settings import ForcingSettings
 from smud_ray.study.limits import Limits
 from smud_ray.study.model_settings import ModelSettings
@@ -97,6 +98,11 @@ class Study:
         self._limits = self._validate(Limits, tables.get("limits", {}), "limits")
         self._model = self._validate(ModelSettings, tables.get("model", {}), "model")
         lines = _plain(tables.get("parameters", {}))
+        self._columns = {
+            name: self._validate(ColumnConstant, lines.pop(name), "parameters", name).column
+            for name, spec in list(lines.items())
+            if isinstance(spec, dict) and "column" in spec
+        }
         self._parameters = {
             name: self._validate(Parameter, spec, "parameters", name)
             for name, spec in lines.items()
@@ -129,6 +135,8 @@ class Study:
             self._validate(ChangeSettings, each, "changes") for each in tables.get("changes", ())
         )
         self._check_together()
+        for keys, why in refusals(tables, self._observations):
+            raise self._error(keys, why)
         self._check_changes()
         self._check_process_noise()
 
