@@ -30,8 +30,12 @@ class Feed:
     """It begins with what the first `windows` of the run in `files` used."""
 
     def __init__(self, study: Study, files: Files, windows: int, warn: Callable[[str], None]):
+        self._begin(study, files, read_timeline(files, study, windows), warn)
+
+    def _begin(
+        self, study: Study, files: Files, stored: Timeline, warn: Callable[[str], None]
+    ) -> None:
         self._study, self._files, self._warn = study, files, warn
-        stored = read_timeline(files, study, windows)
         self.forcing = ForcingFeed.of(study, stored.forcing, warn)
         self._blanks = stored.blanks
         self._used: tuple[int, Readings] | None = None

@@ -56,10 +56,14 @@ def _with_given_noise(
 def packets_of(
     study: Study, rows: Rows, observed: Observations, after: Position, *, final: bool = True
 ) -> list[Packet]:
-    window, clock = study._observations.window, Clock.of(study._observations)
-    edges = [clock.to_model(edge) for edge in window] if isinstance(window, tuple) else window
     seen = _last_time(study, rows, observed)
-    return cut(observed.readings, edges, study._limits, after, seen, final=final)
+    return cut(observed.readings, edges_of(study), study._limits, after, seen, final=final)
+
+
+def edges_of(study: Study) -> float | list[float] | None:
+    """The study's `window` in model time."""
+    window, clock = study._observations.window, Clock.of(study._observations)
+    return [clock.to_model(edge) for edge in window] if isinstance(window, tuple) else window
 
 
 def has_ended(

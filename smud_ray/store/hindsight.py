@@ -29,12 +29,18 @@ def read_hindsight(files: Files, windows: list[dict[str, Any]]) -> pd.DataFrame:
     table, columns = estimates_of(windows), list(ESTIMATE)
     if not windows:
         return table
-    places = {name: place for place, name in enumerate(windows[0]["parameters"])}
-    values = np.array(table[columns]).reshape(len(windows), len(places), -1)
+    # A window lacks the parameters of experiments that came after it.
+    places, names = pd.factorize(table["parameter"])
+    cells = table["window"].to_numpy() - 1, places
+    values, place_of = (
+        np.empty((len(windows), len(names), len(columns))),
+        {n: i for i, n in enumerate(names)},
+    )
+    values[cells] = table[columns]
     for row in read_table(files, "hindsight", _stored(files, "hindsight", len(values))).to_pylist():
         stretch = slice(row["first"] - 1, row["last"])
-        values[stretch, places[row["parameter"]]] = [row[key] for key in columns]
-    table[columns] = values.reshape(len(table), -1)
+        values[stretch, place_of[row["parameter"]]] = [row[key] for key in columns]
+    table[columns] = values[cells]
     return table
 
 

@@ -12,7 +12,7 @@ from smud_ray.inference.contract import Sample
 from smud_ray.runtime.coordinator import Step
 from smud_ray.store.files import Files
 from smud_ray.store.reader import damaged, numbered
-from smud_ray.study.packets import Channel, Packet, Readings
+from smud_ray.study.packets import Channel, ExperimentPacket, Packet, Readings
 
 ESTIMATE = ("mud", "mean", "low", "high")
 
@@ -39,6 +39,17 @@ _HINDSIGHT = pa.schema(
     {"window": pa.int64(), "parameter": pa.string(), "first": pa.int64(), "last": pa.int64()}
     | dict.fromkeys(ESTIMATE, pa.float64())
 )
+_EXPERIMENTS = pa.schema(
+    {
+        "window": pa.int64(),
+        "experiment": pa.string(),
+        "own_window": pa.int64(),
+        "t0": pa.float64(),
+        "end": pa.float64(),
+        "readings": pa.int64(),
+        "constants": pa.list_(pa.float64()),
+    }
+)
 _FITTED = pa.schema(
     {"window": pa.int64(), "data_window": pa.int64(), "outputs": pa.list_(pa.float64())}
 )
@@ -59,6 +70,7 @@ def tables_of(
     timings = {"window": window, "seconds": step.seconds, "model_seconds": step.tally.seconds}
     predicted = _members(window, update.predicted.members, names)
     return {
+        **({"experiments": [_experiments(packet)]} if packet.experiments else {}),
         "estimates": [pa.Table.from_pylist(estimates)],
         "hindsight": [pa.Table.from_pylist(stretches, _HINDSIGHT)],
         "fitted": [_fitted(window, update.fitted)],
@@ -102,6 +114,28 @@ def read_readings(files: Files, windows: Iterable[int], channels: tuple[Channel,
     return Readings.of(channels, time, channel, value, floor, relative, sides)
 
 
+def read_experiments(
+    files: Files, window: int, channels: tuple[Channel, ...]
+) -> list[ExperimentPacket]:
+    """Those that had data in a window."""
+    readings, first, found = read_readings(files, [window], channels), 0, []
+    for row in read_table(files, "experiments", [window]).to_pylist():
+        own, first = readings[first : first + row["readings"]], first + row["readings"]
+        packet = Packet(row["own_window"], row["t0"], row["end"], own)
+        found.append(ExperimentPacket(row["experiment"], np.array(row["constants"]), packet))
+    return found
+
+
+def read_packet(
+    files: Files, window: int, t0: float, end: float | None, channels: tuple[Channel, ...]
+) -> Packet:
+    """With no `end`, it ends at its last reading."""
+    readings = read_readings(files, [window], channels)
+    parts = read_experiments(files, window, channels) if files.names("experiments") else []
+    end = float(readings.time.max()) if end is None else end
+    return Packet.joint(window, end, parts) if parts else Packet(window, t0, end, readings)
+
+
 def spare(column: str, parameters: Sequence[str]) -> str:
     """Our column's name, with underscores in front if a parameter has taken it."""
     return spare(f"_{column}", parameters) if column in parameters else column
@@ -122,6 +156,9 @@ def _data(packet: Packet, step: Step, channels: tuple[Channel, ...]) -> pa.Table
         key: pa.array([getattr(channel, key) for channel in channels], kind).take(readings.channel)
         for key, kind in kinds.items()
     }
+    if parts := packet.experiments:
+        owners = np.arange(len(parts)).repeat([len(each.packet) for each in parts])
+        described["experiment"] = pa.array([each.name for each in parts]).take(owners)
     return pa.table(
         {
             "window": np.full(len(readings), packet.index),
@@ -135,6 +172,14 @@ def _data(packet: Packet, step: Step, channels: tuple[Channel, ...]) -> pa.Table
             **vars(step.update.forecast),
         }
     )
+
+
+def _experiments(packet: Packet) -> pa.Table:
+    rows = [
+        (packet.index, part.name, own.index, own.t0, own.end, len(own), part.constants.tolist())
+        for part, own in ((each, each.packet) for each in packet.experiments)
+    ]
+    return pa.table([list(column) for column in zip(*rows, strict=True)], schema=_EXPERIMENTS)
 
 
 def _fitted(window: int, fitted: Sequence[Floats]) -> pa.Table:

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable
 from copy import copy
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from smud_ray.study.clock import Clock
 from smud_ray.study.forcing_files import read_series, under_forcing
 from smud_ray.study.forcing_rows import OwnRows, joined, reread, share_clock, usual_step
 from smud_ray.study.forcing_settings import Between
+from smud_ray.study.observations import Rows, open_rows
 from smud_ray.study.packets import Readings
 from smud_ray.study.revisions import LONG_STEP, review, when
 from smud_ray.study.shared_clock import SharedClock
@@ -35,6 +37,7 @@ class ForcingFeed:
 
     Attributes:
         first_reading: The model time of the first reading, once that is known.
+        open: Gives the rows of a file or a source. For one of several experiments, it is replaced.
     """
 
     def __init__(self, study: Study, used: Forcing | None, warn: Callable[[str], None]) -> None:
@@ -44,6 +47,7 @@ class ForcingFeed:
         self._clock = Clock.of(self._sources[0])
         self._known = self._stored = used or Forcing.empty(self._table.names)
         self.first_reading = np.inf
+        self.open: Callable[[SharedClock, Any, bool], Rows] = partial(_all_rows, study)
         self._begun = used is not None
         none, found = np.empty(0), {}
         for settings in self._sources:
@@ -159,7 +163,9 @@ class ForcingFeed:
 
     def _read_one(self, settings: SharedClock, source: Any, growing: bool) -> dict[str, OwnRows]:
         label = _label(settings.file if source is None else source)
-        return read_series(self._study, settings, source, label, self._warn, growing)
+        with under_forcing():
+            rows = self.open(settings, source, growing)
+        return read_series(self._study, settings, rows, label, self._warn)
 
     def _take(self, new: dict[str, OwnRows], after: Position, keep: bool) -> None:
         rows = self._rows | {name: self._rows[name].updated(own) for name, own in new.items()}
@@ -355,6 +361,10 @@ def require(feed: ForcingFeed | None) -> ForcingFeed:
             "Add the table, with the `columns` to read, and run the study anew."
         )
     return feed
+
+
+def _all_rows(study: Study, settings: SharedClock, source: Any, growing: bool) -> Rows:
+    return open_rows(settings, study._folder, study._limits, source, growing=growing, forcing=True)
 
 
 def _begins(series: Iterable[OwnRows]) -> float:

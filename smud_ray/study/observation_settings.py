@@ -233,6 +233,7 @@ class SeriesSettings(TableSettings):
 class ObservationSettings(SeriesSettings):
     """Where the measurements are, which of them to use, and how noisy they are."""
 
+    experiment: Annotated[str | int, BeforeValidator(as_column)] | None = None
     start: _Moment | None = None
     end: _Moment | None = None
     time_unit: Annotated[TimeUnit, BeforeValidator(_singular)] = "day"

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,24 +12,23 @@ from typing import Any
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.errors import InputError, suggest
-from smud_ray.study import doubts, flags, noise_checks
+from smud_ray.errors import InputError
+from smud_ray.study import doubts, flags, noise_checks, start_reviews
 from smud_ray.study.channels import Outputs, channels_of, match_channels
 from smud_ray.study.clock import Clock, merge_rounded
 from smud_ray.study.limits import Limits
 from smud_ray.study.observation_settings import (
-    COUNT_KINDS,
     Noise,
     ObservationSettings,
-    RelativeNoise,
 )
 from smud_ray.study.packets import Channel, Readings, output_names
 from smud_ray.study.selection import Labels, holding, select, turned
+from smud_ray.study.stated_noise import noise_by_output, sigma_of
 from smud_ray.study.tables import Table, read_table, restarts
 from smud_ray.study.tables.numbers import matching, read_censored, without_gaps
 from smud_ray.study.tables.times import read_times
 
-__all__ = ["Observations", "Rows", "channels_of", "open_rows"]
+__all__ = ["Observations", "Rows", "channels_of", "open_rows", "open_table"]
 
 _FIELDS = [field.name for field in fields(Readings)]
 # How much of a table is searched for rows with readings, before its columns are chosen.
@@ -62,13 +61,23 @@ class Rows:
     """
 
     def __init__(
-        self, table: Table, settings: ObservationSettings, growing: bool, forcing: bool = False
+        self,
+        table: Table,
+        settings: ObservationSettings,
+        growing: bool,
+        forcing: bool = False,
+        among: Ints | None = None,
     ) -> None:
-        """Of `forcing`, all rows are kept, for `own_rows` to choose from."""
+        """Of `forcing`, all rows are kept, for `own_rows` to choose from.
+
+        `among` are those of one experiment, before `where` has chosen.
+        """
         waiting = growing and not len(table)
         if not waiting and not len(table):
             raise InputError(f"{table.label} has no rows of data. Check that it is the right file.")
         chosen = None if waiting else select(table, settings.where, growing)
+        if among is not None:
+            chosen = among if chosen is None else np.intersect1d(chosen, among, assume_unique=True)
         if settings.wide and not waiting:
             table, chosen = turned(table, chosen, settings), None
         # A row that a flag drops still ends its total, as a blank one does.
@@ -76,8 +85,11 @@ class Rows:
         if chosen is not None and settings.totals and all(map(table.has, settings.time_columns)):
             holds = holding(table, settings.where, growing)
             flagged = flags.only_flagged(table, holds, settings.time_columns)
+            if among is not None:
+                flagged &= np.isin(np.arange(len(table)), among)
             chosen = np.union1d(chosen, np.flatnonzero(flagged))
         self._table, self._settings, self._growing = table, settings, growing
+        self._partial = among is not None  # Other experiments may read what this one does not.
         self._observed: dict[tuple[Channel, ...], Observations] = {}
         times = np.zeros(0) if waiting else read_times(table, chosen, settings)
         rows, clock = np.arange(len(table)) if chosen is None else chosen, Clock.of(settings)
@@ -183,7 +195,7 @@ class Rows:
 
     def _observe(self, channels: tuple[Channel, ...]) -> Observations:
         table, outputs = self._table, output_names(channels)
-        noises = _noise_by_output(self._settings, outputs)
+        noises = noise_by_output(self._settings, outputs)
         noise_checks.of_settings(self._settings, noises)
         parts, read = [], np.zeros(len(self._rows), dtype=bool)
         for index, channel in enumerate(channels):
@@ -209,7 +221,10 @@ class Rows:
         )
         if self._labels is None and self.share_times:
             doubts.of_replicates(table, self._rows, self._times, self._settings.time_columns)
-        self._review_start(channels)
+        if self._settings.totals and self._before and len(self.times):
+            start_reviews.of_first_total(table, self._rows[0], self._before)
+        count = partial(self._count_readings, channels)
+        start_reviews.of_readings_left_out(table, self._settings, self._at_start, count)
         described = table.described | noise_checks.described(self._settings, outputs, used)
         warnings = tuple(table.warnings)
         return Observations(used, missing, self._left_out, described, warnings)
@@ -233,22 +248,6 @@ class Rows:
         if not self._settings.wide:
             used = {self._table.index(self._column_of(channel)) for channel in channels}
             flags.review(self._table, rows, self._settings.where, used)
-
-    def _review_start(self, channels: tuple[Channel, ...]) -> None:
-        table, settings, rows = self._table, self._settings, self._at_start
-        if settings.totals and self._before and len(self.times):
-            table.warn(
-                f"{table.place(self._rows[0])}: this total began at the row before, at model time "
-                f"{self._before:.12g}, but the model begins at 0. Put `start` at a row's time."
-            )
-        if settings.totals or "include_start" in settings.model_fields_set or not len(rows):
-            return
-        if count := self._count_readings(channels, rows):
-            table.warn(
-                f"{table.place(rows[0])}: {count:,} reading(s) at `start` are left out. To use "
-                "them, as where the initial state is a parameter, write include_start = true "
-                "under [observations]. To leave them out without this warning, write false."
-            )
 
     def _count_readings(self, channels: tuple[Channel, ...], rows: Ints) -> int:
         """In rows that are left out, which need not hold numbers."""
@@ -280,10 +279,10 @@ class Rows:
                 "time. Fill the time in, or remove the row."
             )
         values, sides = read_censored(table, column, rows)
-        doubts.of_values(table, column, rows, values, self._growing)
+        doubts.of_values(table, column, rows, values, self._growing or self._partial)
         kind = self._settings.noise_kind(channel.output)
         noise_checks.of_values(table, column, rows, values, sides, kind)
-        floor, relative = self._sigma(noise, column, rows, values)
+        floor, relative = sigma_of(table, noise, column, rows, values)
         return Readings(*np.broadcast_arrays(times, index, output, values, floor, relative, sides))
 
     def _column_of(self, channel: Channel) -> str | int:
@@ -304,34 +303,6 @@ class Rows:
             )
         return given
 
-    def _sigma(
-        self, noise: Noise, column: str | int, rows: Ints, values: Floats
-    ) -> tuple[Floats | float, float]:
-        """The absolute and the relative part of σ."""
-        table = self._table
-        if isinstance(noise, RelativeNoise):
-            if not noise.floor and (values == 0).any():
-                raise InputError(
-                    f"{table.place(int((values == 0).argmax()), column, rows)}: the value is 0, so "
-                    f"its σ would be 0. Write sigma = {{ relative = {noise.relative:g}, floor = "
-                    "... } with a floor above 0."
-                )
-            return noise.floor, noise.relative
-        if not isinstance(noise, str) or noise == "estimate":
-            return (np.nan if isinstance(noise, str) else noise), 0.0
-        if noise.replace(".", "", 1).isdecimal() and not table.has(noise):
-            raise InputError(f'{table.label} has no column "{noise}". Write sigma = {noise}.')
-        sigma = table.numbers(noise, rows)
-        faulty = ~np.isnan(values) & ~((sigma > 0) & np.isfinite(sigma))
-        if faulty.any():
-            row = int(faulty.argmax())
-            found = "missing" if np.isnan(sigma[row]) else f"{sigma[row]:g}"
-            raise InputError(
-                f"{table.place(row, noise, rows)}: σ is {found}, and must be above 0 wherever "
-                "there is a value. Correct it, or give `sigma` as a number."
-            )
-        return sigma, 0.0
-
 
 def _interleaved(arrays: list[Any], known: Bools) -> Any:
     """The first item of each, then the second, ..., where `known`. Most repeat one value."""
@@ -346,23 +317,6 @@ def _interleaved(arrays: list[Any], known: Bools) -> Any:
     return every if count == len(known) else every[known]
 
 
-def _noise_by_output(settings: ObservationSettings, outputs: Sequence[str]) -> dict[str, Noise]:
-    sigma = settings.sigma
-    if not isinstance(sigma, dict):
-        return dict.fromkeys(outputs, sigma)
-    for name in [name for name in sigma if name not in outputs]:
-        hint = suggest(name, [*outputs, *RelativeNoise.model_fields])
-        raise InputError(f"[observations] sigma: {name!r} is no observed output. {hint}")
-    sigma = {
-        name: "estimate" for name in outputs if settings.noise_kind(name) in COUNT_KINDS
-    } | sigma
-    for name in [name for name in outputs if name not in sigma]:
-        raise InputError(
-            f'[observations] sigma: the output {name!r} has none. Add a number, or "estimate".'
-        )
-    return sigma
-
-
 def open_rows(
     settings: ObservationSettings,
     folder: Path,
@@ -372,6 +326,19 @@ def open_rows(
     growing: bool = False,
     forcing: bool = False,
 ) -> Rows:
+    table = open_table(settings, folder, limits, source, growing=growing, forcing=forcing)
+    return Rows(table, settings, growing, forcing)
+
+
+def open_table(
+    settings: ObservationSettings,
+    folder: Path,
+    limits: Limits,
+    source: Any = None,
+    *,
+    growing: bool = False,
+    forcing: bool = False,
+) -> Table:
     """Read the study's `file`, or else `source`, which is a DataFrame or a path."""
     if source is None:
         source = settings.file
@@ -382,11 +349,12 @@ def open_rows(
     if source is None:
         raise InputError('[observations] names no `file`. Give one, as in file = "data.csv".')
     time, others = settings.time_columns, _other_columns(settings)
+    labels = [] if settings.experiment is None else [settings.experiment]
     if settings.wide:  # The header is found by the columns that tell its rows apart.
-        time, others = (*settings.name_columns, *settings.where)[:1] or time, []
+        time, others = (*settings.name_columns, *settings.where, *labels)[:1] or time, []
         if settings.header is None:
             settings = settings.model_copy(update={"header": True})
-    table = read_table(
+    return read_table(
         source,
         settings,
         limits,
@@ -396,7 +364,6 @@ def open_rows(
         growing=growing,
         apart=forcing,
     )
-    return Rows(table, settings, growing, forcing)
 
 
 def _other_columns(settings: ObservationSettings) -> list[str | int]:

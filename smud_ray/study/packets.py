@@ -1,7 +1,9 @@
 """Measurements as flat arrays, and the packet of them that one window holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -94,6 +96,8 @@ class Packet:
             with `include_start` may the first packet have readings at `t0` itself.
         end: The transmission time. Members are run to `times[-1]`, which may be earlier.
         share: How much of a window's model work this is. Below 1 only for a `part`.
+        experiments: In a study with several, those that have data in this window. `readings` then
+            holds theirs end to end, and the times are on each one's own clock.
     """
 
     index: int
@@ -101,6 +105,13 @@ class Packet:
     end: float
     readings: Readings
     share: float = 1.0
+    experiments: "tuple[ExperimentPacket, ...]" = ()
+
+    @classmethod
+    def joint(cls, index: int, end: float, experiments: "Sequence[ExperimentPacket]") -> Self:
+        readings = reduce(add, (each.packet.readings for each in experiments))
+        t0 = min(each.packet.t0 for each in experiments)
+        return cls(index, t0, end, readings, experiments=tuple(experiments))
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -119,6 +130,19 @@ class Packet:
         first, length = 0 if t0 == self.t0 else first, self.times[-1] - self.t0
         share = self.share * (t1 - t0) / length if length else self.share
         return replace(self, t0=t0, end=t1, readings=self.readings[first:last], share=float(share))
+
+
+@dataclass(frozen=True)
+class ExperimentPacket:
+    """One experiment's data in a window. The `packet` is numbered among that experiment's own.
+
+    Attributes:
+        constants: Its values of the constants that are read from the data, in the study's order.
+    """
+
+    name: str
+    constants: Floats
+    packet: Packet
 
 
 def blank_packet(

@@ -67,6 +67,11 @@ def cut(
     return packets
 
 
+def window_end(packet: Packet, window: float | Sequence[float] | None) -> float:
+    """The transmission time of a packet's window, also if the data ended before it."""
+    return float(_ends(packet.times[-1:], window)[0])
+
+
 def last_time_is_full(readings: Readings) -> bool:
     """Whether the earlier times show that no more of its rows will follow.
 

@@ -1,0 +1,1 @@
+"""`pooled` for several experiments. Start at `method.py`; docs/experiments.md has the equations."""
