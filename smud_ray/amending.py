@@ -58,6 +58,13 @@ def open_amended(
     _require_apart(theirs, ours)
     if not reader.count_windows(ours):
         old = OldRun.of(theirs)
+        if study._observations.experiment or old.manifest["study"]["observations"].get(
+            "experiment"
+        ):
+            raise InputError(
+                "--from cannot keep the windows of a study with `experiment`. Leave it out, and "
+                "the study is run anew into --out."
+            )
         seed = old.manifest["seed"] if seed is None else seed
         with Assimilation(study, out, seed, address) as run:
             _begin(run, old, say, growing)

@@ -76,9 +76,10 @@ def simulate(
             "nor its forecast. For draws of the forecast, use `Estimator.trajectories`.",
             window,
         )
-    values, names = pd.DataFrame(values), list(setup.prior.names)
+    values, names = pd.DataFrame(values), [*setup.prior.names, *setup.study._columns]
     if missing := [name for name in names if name not in values.columns]:
         raise InputError(f"`values` has no column {missing[0]!r}. Give one for each parameter.")
+    setup.constants |= {name: float(values[name].iloc[0]) for name in setup.study._columns}
     settings = setup.study._observations
     after = np.nextafter(0, -1) if settings.include_start else 0.0
     wanted, timeline = model_times(times, Clock.of(settings), after), Timeline()

@@ -13,6 +13,7 @@ import numpy as np
 from smud_ray.alerts.raising import Alerts, missing_program
 from smud_ray.edits import OUTPUTS, edited_parts, gives_the_same, parts_of, without_logs
 from smud_ray.errors import InputError, TooManyFailures
+from smud_ray.experiment_feed import ExperimentFeed, feed_of
 from smud_ray.feed import Feed
 from smud_ray.forward.folders import FAILED, make_room
 from smud_ray.forward.setup import Setup
@@ -26,7 +27,7 @@ from smud_ray.runtime.host import INLINE, Host
 from smud_ray.store import journal, reader
 from smud_ray.store.files import DiskFiles, MemoryFiles, files_at
 from smud_ray.store.manifest import findings_in, model_in
-from smud_ray.store.tables import read_readings
+from smud_ray.store.tables import read_packet
 from smud_ray.store.timelines import write_timeline
 from smud_ray.store.writer import RunWriter, require_run_or_nothing
 from smud_ray.study.channels import channels_of
@@ -78,7 +79,7 @@ class Assimilation:
                 self._alerts.review(self.writer.opened_with or self.writer.manifest)
             if warning := missing_program(study):
                 self._say_once(warning)
-            self.feed = Feed(study, self.files, self.writer.position.windows, self.warn)
+            self.feed = feed_of(study, self.files, self.writer.position.windows, self.warn)
             self.setup.forcing = self.feed.forcing
             self._sweeper = unless_refused.enter_context(journal.Sweeper(self.files))
             self._cleanup = unless_refused.pop_all()
@@ -119,7 +120,7 @@ class Assimilation:
         rows = open_rows(study._observations, study._folder, study._limits, source, growing=growing)
         if not len(rows.times):
             return rows, None
-        channels = self._channels(rows)
+        channels = self.channels_in(rows)
         observed = observe(self.setup, rows, channels)
         if len(observed.readings):  # Until then, the model has not been tried.
             self.writer.channels = channels
@@ -138,6 +139,8 @@ class Assimilation:
                 f"{self.files} still needs rows that only the run before it has. "
                 "Give --from again, as when it was begun."
             )
+        if isinstance(self.feed, ExperimentFeed):
+            return self.feed.pending(self.setup, self.writer, self.channels_in, growing=growing)
         if self.feed.forcing:
             self.feed.forcing.read(None, position, growing=growing)
         rows, observed = self.read(growing=growing)
@@ -239,8 +242,7 @@ class Assimilation:
             writer.start()
 
     def _gives(self, trial: dict[str, Any]) -> bool:
-        readings = read_readings(self.files, [1], self.writer.channels)
-        first = Packet(1, 0.0, float(readings.time[-1]), readings)
+        first = read_packet(self.files, 1, 0.0, None, self.writer.channels)
         examination = self.setup.examination([first], self.feed.timeline(first))
         return gives_the_same(self.setup, self.writer.channels, examination, trial)
 
@@ -304,7 +306,7 @@ class Assimilation:
         timeline = self.feed.timeline(packet)
         return self.host.begin("step", packet, timeline)
 
-    def _channels(self, rows: Rows) -> tuple[Channel, ...]:
+    def channels_in(self, rows: Rows) -> tuple[Channel, ...]:
         named, used = channels_of(self.study._observations), self.writer.channels
         if not used:
             return named if named and on_a_cluster(self.address) else self.setup.channels(rows)

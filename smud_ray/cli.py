@@ -42,6 +42,10 @@ Seed = Annotated[
 Address = Annotated[
     str | None, typer.Option(metavar="A", help="A Ray cluster, or inline to run in this process.")
 ]
+Experiments = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="An experiment, or a new one; all unless given."),
+]
 Until = Annotated[str, typer.Option(metavar="TIME", help="A model time or a date.")]
 Spacing = Annotated[
     float | None, typer.Option(min=1e-300, help="In model time; that of the data unless given.")
@@ -81,7 +85,7 @@ def demo(
     """Run a shipped example, and write its report."""
     from smud_ray.assimilation import Assimilation
     from smud_ray.examples import Example
-    from smud_ray.forecasting import Horizon
+    from smud_ray.experiment_forecasts import horizon_of_folder
     from smud_ray.report.page import write_report
     from smud_ray.store.files import files_at
     from smud_ray.store.writer import EXAMPLE, require_run_or_nothing
@@ -94,7 +98,7 @@ def demo(
         _assimilate(assimilation)
     # An example's stored runs or forcing may end with its data, and then nothing lies ahead.
     with suppress(InputError, RunError), redirect_stdout(sys.stderr):
-        horizon = Horizon.of_folder(files_at(out), None, None, address)
+        horizon = horizon_of_folder(files_at(out), None, None, address)
         horizon.advise()
         horizon.forecast()
     console.show(str(out), truth=example.truth())
@@ -251,16 +255,17 @@ def forecast(
     below: Annotated[
         float | None, typer.Option(metavar="X", help="Add the probability of a reading below X.")
     ] = None,
+    experiment: Experiments = None,
 ) -> None:
     """Print the forecast, with 90% intervals, as CSV."""
-    from smud_ray.forecasting import Horizon
+    from smud_ray.experiment_forecasts import horizon_of_folder
     from smud_ray.store.files import files_at
     from smud_ray.study.choices import assignments
 
     held = assignments(values) if values else None
     if draws and (above, below) != (None, None):
         raise InputError("--above and --below sum the draws up. Give them without --draws.")
-    horizon = Horizon.of_folder(files_at(folder), until, step, address, forcing or None)
+    horizon = horizon_of_folder(files_at(folder), until, step, address, forcing or None, experiment)
     console.print_csv(
         horizon.trajectories(draws, held) if draws else horizon.forecast(held, above, below)
     )
@@ -280,12 +285,13 @@ def advise(
     step: Spacing = None,
     address: Address = None,
     forcing: OtherForcing = None,
+    experiment: Experiments = None,
 ) -> None:
     """Rank the coming readings by the share of variance that each would remove, as CSV."""
-    from smud_ray.forecasting import Horizon
+    from smud_ray.experiment_forecasts import horizon_of_folder
     from smud_ray.store.files import files_at
 
-    horizon = Horizon.of_folder(files_at(folder), until, step, address, forcing)
+    horizon = horizon_of_folder(files_at(folder), until, step, address, forcing, experiment)
     console.print_csv(horizon.advise(names, pick))
 
 

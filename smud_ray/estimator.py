@@ -9,6 +9,8 @@ import pandas as pd
 
 from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
+from smud_ray.experiment_feed import ExperimentFeed
+from smud_ray.experiment_forecasts import Horizons, Names, refuse_names
 from smud_ray.forecasting import Horizon, Source, Sources, each_of, model_times
 from smud_ray.intake import no_data
 from smud_ray.result import Result
@@ -72,6 +74,10 @@ class Estimator:
         if not isinstance(packet, pd.DataFrame):
             raise InputError(f"A packet is a DataFrame of new rows, not {type(packet).__name__}.")
         position, run.writer.warnings = run.writer.position, []
+        if isinstance(run.feed, ExperimentFeed):
+            joint = run.feed.handed_in(packet, forcing, run.setup, run.writer, run.channels_in)
+            [record] = run.advance([joint])
+            return window_entry(record)
         if feed := run.feed.forcing if forcing is None else require(run.feed.forcing):
             forcing = packet if forcing is None and feed.is_in(packet) else forcing
             self._reads_forcing &= forcing is None
@@ -99,6 +105,7 @@ class Estimator:
         set: Mapping[str, Any] | None = None,
         above: float | None = None,
         below: float | None = None,
+        experiment: Names = None,
     ) -> pd.DataFrame:
         """What readings at later model times or dates would show. The estimate is not changed.
 
@@ -108,11 +115,12 @@ class Estimator:
             set: Values that some parameters have from now on, for this forecast alone.
             above, below: A level. It adds the columns `probability`, of a reading beyond it at
                 that time, and `ever`, of one at any of the times up to then.
+            experiment: Of several, those to forecast; all unless given. One may be new.
 
         Returns:
             A row for each time and output: `time`, `output`, `mean`, `low`, `high` and `median`.
         """
-        return self._horizon(times, forcing).forecast(set, above, below)
+        return self._horizon(times, forcing, experiment).forecast(set, above, below)
 
     def trajectories(
         self,
@@ -121,6 +129,7 @@ class Estimator:
         forcing: Sources | None = None,
         *,
         set: Mapping[str, Any] | None = None,
+        experiment: Names = None,
     ) -> pd.DataFrame:
         """Equally likely futures, of which `forecast` is the summary. It has the same arguments.
 
@@ -128,7 +137,7 @@ class Estimator:
             A row for each draw, time and output: `draw`, `time`, `output`, the model's `value`, a
             noisy `reading`, and a column for each parameter.
         """
-        return self._horizon(times, forcing).trajectories(count, set)
+        return self._horizon(times, forcing, experiment).trajectories(count, set)
 
     def advise(
         self,
@@ -136,6 +145,8 @@ class Estimator:
         names: str | Iterable[str] | None = None,
         forcing: Source | None = None,
         pick: int | None = None,
+        *,
+        experiment: Names = None,
     ) -> pd.DataFrame:
         """Rank the readings that could be taken at later model times or dates.
 
@@ -149,10 +160,15 @@ class Estimator:
             A row for each time and column, best first: `time`, `output`, `column`, and `gain`,
             the share of the parameters' variance that this one reading would remove.
         """
-        return self._horizon(times, forcing).advise(names, pick)
+        return self._horizon(times, forcing, experiment).advise(names, pick)
 
-    def _horizon(self, times: Iterable[Any], forcing: Sources | None) -> Horizon:
+    def _horizon(
+        self, times: Iterable[Any], forcing: Sources | None, names: Names
+    ) -> Horizon | Horizons:
         run = self._open()
+        if isinstance(run.feed, ExperimentFeed):
+            return Horizons.of_run(run, run.feed, times, forcing, names)
+        refuse_names(names)
         now, known = run.writer.position, run.writer.channels
         wanted = model_times(times, run.clock, now.time)
         timelines = [

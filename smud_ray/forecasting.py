@@ -60,6 +60,16 @@ def model_times(times: Iterable[Any] | Any, clock: Clock, after: float) -> Float
     return found
 
 
+def times_ahead(now: float, last: float, step: float, channels: tuple[Channel, ...]) -> Floats:
+    count = math.ceil((last - now) / step - 1e-9)
+    if count * len(channels) > _MOST_ROWS:
+        raise InputError(
+            f"A forecast until model time {last:g} in steps of {step:g} has "
+            f"{count * len(channels):,} rows. Give an earlier --until or a longer --step."
+        )
+    return np.array([*(float(f"{now + i * step:.12g}") for i in range(1, count)), last])
+
+
 def each_of(forcing: Sources | None) -> Sequence[Source | None]:
     """The members of an ensemble of forcing. None stands for the study's own."""
     if not isinstance(forcing, list | tuple):
@@ -110,13 +120,7 @@ class Horizon:
             last = position.time + np.ptp(read_readings(files, [windows], channels).time) + step
         else:
             [last] = model_times(until, Clock.of(study._observations), position.time)
-        count = math.ceil((last - position.time) / step - 1e-9)
-        if count * len(channels) > _MOST_ROWS:
-            raise InputError(
-                f"A forecast until {until} in steps of {step:g} has {count * len(channels):,} "
-                "rows. Give an earlier --until or a longer --step."
-            )
-        times = np.array([*(float(f"{seen[-1] + i * step:.12g}") for i in range(1, count)), last])
+        times = times_ahead(position.time, last, step, channels)
         feed = Feed(study, files, windows, _log.warning)
         timelines = [feed.ahead(last, position, each) for each in each_of(forcing)]
         setup = Setup(study)

@@ -16,7 +16,7 @@ from smud_ray.runtime.host import Host, open_host
 from smud_ray.store import reader
 from smud_ray.store.files import Files
 from smud_ray.store.manifest import channels_in, model_in
-from smud_ray.store.tables import read_readings
+from smud_ray.store.tables import read_packet
 from smud_ray.store.timelines import read_timeline
 from smud_ray.study.packets import Packet
 from smud_ray.study.study import Study
@@ -68,7 +68,7 @@ def resume(
     )
     starts, channels = [0.0, *(record["last_time"] for record in records)], channels_in(manifest)
     packets = [
-        Packet(w, starts[w - 1], records[w - 1]["end"], read_readings(files, [w], channels))
+        read_packet(files, w, starts[w - 1], records[w - 1]["end"], channels)
         for w in range(done + 1, windows + 1)
     ]
     timeline = read_timeline(files, study, windows)
@@ -112,7 +112,7 @@ def _why_not_usable(files: Files, manifest: dict[str, Any], window: int) -> str:
 def _through(timeline: Timeline, packet: Packet) -> Timeline:
     """As it first came with the packet."""
     forcing = timeline.forcing and timeline.forcing.between(0.0, packet.times[-1])
-    return Timeline(forcing, timeline.blanks[timeline.blanks <= packet.end])
+    return replace(timeline, forcing=forcing, blanks=timeline.blanks[timeline.blanks <= packet.end])
 
 
 def _handover(manifest: dict[str, Any], records: list[dict[str, Any]], cause: str) -> Handover:

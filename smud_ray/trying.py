@@ -14,7 +14,7 @@ from smud_ray.forward.trial import Venue, here
 from smud_ray.runtime.host import INLINE
 from smud_ray.runtime.sandbox import try_apart
 from smud_ray.store import journal
-from smud_ray.store.tables import read_readings
+from smud_ray.store.tables import read_packet
 from smud_ray.store.writer import RunWriter
 from smud_ray.study.model_settings import ModelSettings
 from smud_ray.study.packets import Packet
@@ -70,7 +70,6 @@ def ensure_trial(setup: Setup, writer: RunWriter, feed: Feed, coming: Sequence[P
 def _first_packets(writer: RunWriter, coming: Sequence[Packet]) -> list[Packet]:
     packets: list[Packet] = []
     for window in range(1, min(writer.position.windows, 2) + 1):
-        readings = read_readings(writer.files, [window], writer.channels)
         t0 = float(packets[-1].times[-1]) if packets else 0.0
-        packets.append(Packet(window, t0, float(readings.time[-1]), readings))
+        packets.append(read_packet(writer.files, window, t0, None, writer.channels))
     return [*packets, *coming][:2]

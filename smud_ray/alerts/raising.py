@@ -89,7 +89,7 @@ class Alerts:
 
     def _with_verdict(self, outbox: Outbox) -> Outbox:
         last = self._run.summary["windows"][-1]
-        if last["end"] < outbox.since or (verdict := self._run.verdict()).level == outbox.verdict:
+        if _stamp(last) < outbox.since or (verdict := self._run.verdict()).level == outbox.verdict:
             return outbox
         message = f"{verdict.headline}. {verdict.reason}"
         alert = self._alert("verdict", last["index"], outbox.turns, message)
@@ -97,7 +97,7 @@ class Alerts:
         return replace(
             outbox,
             verdict=verdict.level,
-            since=last["end"],
+            since=_stamp(last),
             turns=outbox.turns + 1,
             pending=[*outbox.pending, alert],
         )
@@ -140,4 +140,9 @@ def _keyed(summary: dict[str, Any]) -> Iterator[tuple[list[float], dict[str, Any
     """Each change, with its entry in `Outbox.changes`."""
     for window, own in groupby(summary["changes"], itemgetter("window")):
         for place, change in enumerate(each for each in own if not each["known"]):
-            yield [summary["windows"][window - 1]["end"], place], change
+            yield [_stamp(summary["windows"][window - 1]), place], change
+
+
+def _stamp(window: dict[str, Any]) -> float:
+    """What grows from window to window. Several experiments have no common clock."""
+    return float(window["index" if "experiments" in window else "end"])

@@ -14,7 +14,7 @@ from smud_ray.store.files import Files, MemoryFiles
 from smud_ray.store.manifest import channels_in, listed, manifest_of, model_in, require_same_study
 from smud_ray.store.reader import CHECKPOINTS, FORMAT, MANIFEST, STATE, WINDOWS, numbered
 from smud_ray.store.records import record_of
-from smud_ray.store.tables import read_readings, read_table, tables_of, write_table
+from smud_ray.store.tables import read_packet, read_table, tables_of, write_table
 from smud_ray.study.packets import Packet
 from smud_ray.study.study import Study
 from smud_ray.study.windows import Position
@@ -96,13 +96,12 @@ class RunWriter:
         except InputError:
             t0 = reader.read_record(self.files, windows - 1)["last_time"] if windows > 1 else 0.0
         try:
-            readings = read_readings(self.files, [windows], channels_in(self.manifest))
             end = read_table(self.files, "diagnostics", [windows])["end"][0].as_py()
+            self.lost = read_packet(self.files, windows, t0, end, channels_in(self.manifest))
         except InputError:
             _log.warning("Window %d is damaged, so its rows must be given again.", windows)
             return Position(windows - 1, t0)
-        self.lost = Packet(windows, t0, end, readings)
-        return Position(windows, float(readings.time[-1]))
+        return Position(windows, float(self.lost.times[-1]))
 
     def start(self) -> None:
         warnings = [{"kind": "data", "message": text} for text in self.warnings]
