@@ -78,7 +78,8 @@ def inference_data(
     except ImportError:
         raise InputError("to_arviz needs ArviZ: pip install 'smud-ray[arviz]'") from None
 
-    sizes = {name: line.get("size") for name, line in parameters.items() if isinstance(line, dict)}
+    lines = {name: line for name, line in parameters.items() if isinstance(line, dict)}
+    sizes = {name: line.get("size") for name, line in lines.items() if not line.get("varies")}
     posterior = xarray.Dataset(coords={"chain": [0], "draw": np.arange(len(draws))})
     for name in dict.fromkeys(_vector_of(column, sizes) for column in draws.columns):
         label = _label(spare(name, _SAMPLE))
@@ -113,6 +114,8 @@ def _by_output(data: pd.DataFrame, values: Floats) -> Any:
         described = rows.reindex(columns=["time", "column", "censored"]).fillna(0)
         for key, kind in zip(described, (float, str, int), strict=True):
             found.coords[f"{label}_{key}"] = along, described[key].to_numpy(kind)
+        if "experiment" in rows:
+            found.coords[f"{label}_experiment"] = along, rows["experiment"].to_numpy(str)
     return found
 
 

@@ -13,8 +13,15 @@ import pandas as pd
 from smud_ray.errors import InputError
 from smud_ray.inference.summaries import resample
 from smud_ray.inference_data import inference_data, replicates
-from smud_ray.report import density_charts, fit_charts, forecast_charts, history_charts
+from smud_ray.report import (
+    density_charts,
+    experiment_charts,
+    fit_charts,
+    forecast_charts,
+    history_charts,
+)
 from smud_ray.report.chart import Chart
+from smud_ray.report.experiments import leading
 from smud_ray.report.view import Truth, View
 from smud_ray.store.files import Files, files_at
 from smud_ray.store.hindsight import estimates_of, read_hindsight
@@ -85,15 +92,20 @@ class Result:
     def plot_hindsight(self, names: Names = None, *, truth: Truth | None = None) -> "Figure":
         """Each parameter's history as all the data tell it, with its 90% interval and changes."""
         view = self._drawable(truth)
+        if view.has_experiments:
+            return _draw(experiment_charts.history(view, _chosen(view, names), revised=True))
         return _draw(history_charts.hindsight(view, view.chosen(names)))
 
     def plot_fit(self, columns: Names = None) -> "Figure":
         """The fitted curve over the data. `columns` is as for `plot_forecasts`."""
-        return _draw(fit_charts.fit(self._drawable(), columns))
+        fit = experiment_charts.fits if self._view.has_experiments else fit_charts.fit
+        return _draw(fit(self._drawable(), columns))
 
     def plot_parameters(self, names: Names = None, *, truth: Truth | None = None) -> "Figure":
         """Each parameter as estimated at the time, with its 90% interval and its changes."""
         view = self._drawable(truth)
+        if view.has_experiments:
+            return _draw(experiment_charts.history(view, _chosen(view, names)))
         return _draw(history_charts.parameters(view, view.chosen(names)))
 
     def plot_forecasts(self, columns: Names = None) -> "Figure":
@@ -101,18 +113,20 @@ class Result:
 
         `columns` names columns of the data, or outputs. By default all, or a few out of many.
         """
+        if self._view.has_experiments:
+            return self.plot_fit(columns)
         return _draw(forecast_charts.forecasts(self._drawable(), columns))
 
     def plot_residuals(self) -> "Figure":
         """All series at once: their standardised residuals over time, and by series."""
-        return _draw(forecast_charts.overview(self._drawable()))
+        return _draw(forecast_charts.overview(self._of_one_clock()))
 
     def plot_densities(
         self, names: Names = None, *, window: int | None = None, truth: Truth | None = None
     ) -> "Figure":
         """Each parameter's initial and updated densities, with the MUD point."""
         view = self._drawable(truth)
-        return _draw(density_charts.densities(view, view.chosen(names), view.number(window)))
+        return _draw(density_charts.densities(view, _chosen(view, names), view.number(window)))
 
     def plot_pairs(
         self, names: Names = None, *, window: int | None = None, truth: Truth | None = None
@@ -124,16 +138,16 @@ class Result:
 
     def plot_qoi(self, *, window: int | None = None) -> "Figure":
         """The predicted and observed densities of the QoI; by default, of the last QoI there is."""
-        view = self._drawable()
+        view = self._of_one_clock()
         return _draw(density_charts.qoi(view, None if window is None else view.number(window)))
 
     def plot_diagnostics(self) -> "Figure":
         """E(r), KL, the effective size and q by window, with thresholds and the controls taken."""
-        return _draw(history_charts.diagnostics(self._drawable()))
+        return _draw(history_charts.diagnostics(self._of_one_clock()))
 
     def plot_cost(self) -> "Figure":
         """The model runs and the seconds that each window took."""
-        return _draw(history_charts.cost(self._drawable()))
+        return _draw(history_charts.cost(self._of_one_clock()))
 
     def write_report(self, path: str | os.PathLike[str], *, truth: Truth | None = None) -> Path:
         """Write the page of `smud report` to a file, also of a run that is only in memory."""
@@ -168,6 +182,13 @@ class Result:
             or study["model"].get("state_noise")
         )
 
+    def _of_one_clock(self) -> View:
+        if self._view.has_experiments:
+            raise InputError(
+                "A study with `experiment` has no such figure. Use `plot_fit` or `plot_parameters`."
+            )
+        return self._drawable()
+
     def _drawable(self, truth: Truth | None = None) -> View:
         self._view.number(None)
         return self._view.beside(truth)
@@ -176,6 +197,11 @@ class Result:
 def open_run(path: str | os.PathLike[str]) -> Result:
     """Read a run folder, also one that is still being written."""
     return Result(files_at(path))
+
+
+def _chosen(view: View, names: Names) -> list[str]:
+    """Of many experiments, by default the population and those that stand out."""
+    return leading(view.summary) if names is None else view.chosen(names)
 
 
 def _draw(chart: Chart) -> "Figure":

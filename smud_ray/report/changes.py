@@ -13,6 +13,9 @@ def what_changed(change: dict[str, Any], moved: str = "changed") -> str:
         return f"the sensor of column {change['column']!r} {moved}"
     names, verb = change["parameters"], "began a ramp" if change["kind"] == "ramp" else moved
     more = [f"{len(names) - _SPELT_OUT} more"] * (len(names) > _SPELT_OUT)
+    if "experiment" in change:
+        own = change["experiment"]
+        verb += " in all experiments" if own is None else f" in the experiment {own!r}"
     return f"{listed([*names[:_SPELT_OUT], *more]) or 'some parameter'} {verb}"
 
 

@@ -17,6 +17,7 @@ from smud_ray.errors import InputError
 from smud_ray.examples import Example
 from smud_ray.report import (
     density_charts,
+    experiment_charts,
     findings,
     fit_charts,
     forecast_charts,
@@ -78,7 +79,8 @@ def page(view: View, *, live: bool = False) -> bytes:
         written=time.strftime("%Y-%m-%d %H:%M:%S %Z") if live else "",
         reload=_RELOAD_SECONDS,
         scope=findings.scope(view),
-        sections=_sections(view) if view.windows else {},
+        sections=_sections(view) if view.windows and not view.has_experiments else {},
+        experiment_charts=experiment_charts.charts(view),
         advice=best_readings(view),
         images={title: _image(figure) for title, figure in figures.items()},
         undrawn=max(len(view.names) - _PARAMETERS_DRAWN, 0),
@@ -132,7 +134,7 @@ def _findings(view: View) -> dict[str, Any]:
         "warnings": findings.warnings(view),
         "lapsed": findings.lapsed_warnings(view),
         "rows": list(findings.rows(view)),
-    }
+    } | experiment_charts.opening(view, verdict.level)
 
 
 def _sections(view: View) -> dict[str, list[Chart]]:

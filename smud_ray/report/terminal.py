@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from smud_ray.report import noise, verification
+from smud_ray.report import experiments, noise, verification
 from smud_ray.report.changes import caveats, what_changed
 from smud_ray.report.text import counted, interval, printable, with_unit, within
 from smud_ray.report.verdict import Verdict, gravest_first, stopped_in
@@ -44,7 +44,9 @@ def show_summary(
     )
     if windows:
         out.print(_history(windows, out.width, dates))
-        out.print(_latest(windows[-1], units or {}, truth or {}, dates))
+        out.print(
+            _latest(windows[-1], experiments.leading(summary), units or {}, truth or {}, dates)
+        )
     for line in _remarks(summary, truth or {}, dates):
         out.print(line, soft_wrap=True)
 
@@ -56,6 +58,7 @@ def show_check(found: dict[str, Any], at_once: int = 1) -> None:
         "file": data["file"],
         **data["read_as"],
         "model times": f"{data['first_time']:g} to {data['last_time']:g}",
+        **({"experiments": _some(data["experiments"])} if "experiments" in data else {}),
         "windows": f"{data['windows']:,}",
         "values": f"{data['count']:,} used, {data['missing']:,} missing, "
         f"{data['left_out']:,} row{'s' * (data['left_out'] != 1)} left out",
@@ -136,12 +139,18 @@ def _history(windows: list[dict[str, Any]], width: int, dates: "Times | None") -
 
 
 def _latest(
-    window: dict[str, Any], units: Mapping[str, str], truth: Truth, dates: "Times | None"
+    window: dict[str, Any],
+    names: list[str],
+    units: Mapping[str, str],
+    truth: Truth,
+    dates: "Times | None",
 ) -> Table:
     true = truth[max(time for time in truth if time < window["end"])] if truth else {}
     now = dates.when(window["end"]) if dates else f"at {window['end']:g}"
     table = _table(now, "MUD point", "mean", "90% interval", *["truth"] * bool(true))
-    for name, estimate in window["parameters"].items():
+    if more := len(window["parameters"]) - len(names):
+        table.caption = f"--json has {more:,} more values"
+    for name, estimate in ((name, window["parameters"][name]) for name in names):
         point, low, high = interval(estimate)
         beside = [within(true[name], estimate)] if name in true else []
         mean = within(estimate["mean"], estimate)
@@ -154,6 +163,7 @@ def _remarks(summary: dict[str, Any], truth: Truth, dates: "Times | None") -> It
     windows = summary["windows"]
     for sentence in (*noise.sentences(windows), *verification.sentences(windows)):
         yield Text(printable(sentence))
+    yield from (Text(printable(each)) for each in experiments.sentences(summary))
     for change in summary["changes"][-_WINDOWS_SHOWN:]:
         time, low, high = (
             dates.when(change[key], change["high"] - change["low"]) if dates else f"{change[key]:g}"

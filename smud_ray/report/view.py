@@ -16,11 +16,13 @@ from smud_ray.errors import InputError, suggest
 from smud_ray.inference.contract import INTERVAL, Sample
 from smud_ray.inference.summaries import band
 from smud_ray.report.chart import Axis, spanning
+from smud_ray.report.experiment_priors import with_experiments
+from smud_ray.report.experiments import by_value
 from smud_ray.report.text import units_of, with_unit
 from smud_ray.report.times import Times
 from smud_ray.store import reader
 from smud_ray.store.files import Files
-from smud_ray.store.hindsight import read_fitted, read_hindsight
+from smud_ray.store.hindsight import estimates_of, read_fitted, read_hindsight
 from smud_ray.store.tables import read_table, spare
 from smud_ray.study.priors import Parameter, Prior
 
@@ -91,7 +93,15 @@ class View:
 
     @cached_property
     def names(self) -> list[str]:
-        return list(self.windows[0]["parameters"]) if self.windows else []
+        return list(self.windows[-1]["parameters"]) if self.windows else []
+
+    @property
+    def has_experiments(self) -> bool:
+        return self.manifest["study"]["observations"].get("experiment") is not None
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        return estimates_of(self.windows)
 
     def chosen(self, names: str | Iterable[str] | None) -> list[str]:
         """Scalar parameters, all by default. `xi` stands for xi[0], xi[1], ..."""
@@ -116,6 +126,8 @@ class View:
     def sample(self, kind: str, window: int) -> Sample:
         """The `members` after a window, or those `predicted` before it."""
         table = self.table(kind, window)
+        if later := [name for name in self.names if name not in table.column_names]:
+            raise InputError(f"Window {window} has no {later[0]} yet. Choose a later window.")
         values = np.column_stack([table[name].to_numpy() for name in self.names])
         return Sample(values, table[spare("weight", self.names)].to_numpy())
 
@@ -151,7 +163,7 @@ class View:
 
     @cached_property
     def units(self) -> dict[str, str]:
-        return units_of(self.manifest)
+        return by_value(units_of(self.manifest), self.summary)
 
     def labelled(self, name: str) -> str:
         """A parameter's name, with its unit."""
@@ -162,13 +174,13 @@ class View:
         """Each scalar's prior by itself. A stored ensemble's study may give none."""
         priors: dict[str, Prior] = {}
         for name, line in self.manifest["study"]["parameters"].items():
-            if not isinstance(line, dict):  # a constant
+            if not isinstance(line, dict) or "column" in line:  # a constant
                 continue
             spec = Parameter.model_validate(line)
             scalars = [name] if spec.size is None else [f"{name}[{i}]" for i in range(spec.size)]
             alone = Prior.of({name: spec.model_copy(update={"size": None, "guess": None})})
             priors |= dict.fromkeys(scalars, alone)
-        return priors
+        return with_experiments(priors, self.summary) if self.has_experiments else priors
 
     def logarithmic(self, name: str) -> bool:
         return name in self.priors and bool(self.priors[name].logarithmic[0])
