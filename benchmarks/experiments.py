@@ -113,9 +113,7 @@ def scale() -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         costs.append(np.array([summary["member_windows"], summary["rounds"], seconds, peak]))
         ratios = f", ratios {(costs[-1] / costs[-2]).round(1)}" if costs[1:] else ""
-        print(
-            f"{count}: member-windows, rounds, CPU seconds, peak MB {costs[-1].round(1).tolist()}{ratios}"
-        )
+        print(f"{count}: runs, rounds, CPU s, peak MB {costs[-1].round(1).tolist()}{ratios}")
 
 
 def exact_draws(rows: pd.DataFrame, lines: dict[str, Any], sweeps: int = 6000) -> Floats:
