@@ -17,6 +17,7 @@ from smud_ray.errors import InputError
 from smud_ray.examples import Example
 from smud_ray.report import (
     density_charts,
+    experiment_charts,
     field_charts,
     findings,
     fit_charts,
@@ -80,7 +81,8 @@ def page(view: View, *, live: bool = False) -> bytes:
         written=time.strftime("%Y-%m-%d %H:%M:%S %Z") if live else "",
         reload=_RELOAD_SECONDS,
         scope=findings.scope(view),
-        sections=_sections(view) if view.windows else {},
+        sections=_sections(view) if view.windows and not view.has_experiments else {},
+        experiment_charts=experiment_charts.charts(view),
         predictions=predictions.table(view.summary.get("predictions", []), view.times.when),
         advice=best_readings(view),
         images={title: _image(figure) for title, figure in figures.items()},
@@ -135,7 +137,7 @@ def _findings(view: View) -> dict[str, Any]:
         "warnings": findings.warnings(view),
         "lapsed": findings.lapsed_warnings(view),
         "rows": list(findings.rows(view)),
-    }
+    } | experiment_charts.opening(view, verdict.level)
 
 
 def _sections(view: View) -> dict[str, list[Chart]]:

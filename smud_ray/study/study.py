@@ -15,6 +15,7 @@ from smud_ray.study.change_settings import ChangeSettings
 from smud_ray.study.choices import positions
 from smud_ray.study.clock import Clock
 from smud_ray.study.correlation_settings import PriorSettings
+from smud_ray.study.experiment_settings import ColumnConstant, refusals
 from smud_ray.study.fields import with_points
 from smud_ray.study.forcing_settings import ForcingSettings
 from smud_ray.study.limits import Limits
@@ -102,6 +103,11 @@ class Study:
         self._limits = self._validate(Limits, tables.get("limits", {}), "limits")
         self._model = self._validate(ModelSettings, tables.get("model", {}), "model")
         lines = _plain(tables.get("parameters", {}))
+        self._columns = {
+            name: self._validate(ColumnConstant, lines.pop(name), "parameters", name).column
+            for name, spec in list(lines.items())
+            if isinstance(spec, dict) and "column" in spec
+        }
         self._parameters = {
             name: self._validate(Parameter, spec, "parameters", name)
             for name, spec in lines.items()
@@ -140,6 +146,8 @@ class Study:
             self._validate(ChangeSettings, each, "changes") for each in tables.get("changes", ())
         )
         self._check_together()
+        for keys, why in refusals(tables, self._observations):
+            raise self._error(keys, why)
         self._check_changes()
         self._check_process_noise()
 
