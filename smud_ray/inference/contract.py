@@ -246,7 +246,7 @@ class Trajectories:
         paths: The parameters.
         values: (k, n) the model's outputs, with any offset of a sensor.
         readings: (k, n) the same with noise, correlated as it was learned.
-        band: That of `forecast`, from the same runs. Without it, the readings are summed up.
+        band: The forecast's, from the same runs. Without it, the readings are summed up.
     """
 
     paths: Paths
@@ -424,20 +424,6 @@ class Method(Protocol[State]):
     ) -> tuple[State, Update]:
         """Take in one packet. The state is None before the first."""
 
-    def forecast(
-        self,
-        state: State | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        """Predict the readings of a packet that has no values yet, noise included.
-
-        `held` has, by position, the values that some parameters have over the packet. It is
-        given only with a state.
-        """
-
     def trajectories(
         self,
         state: State | None,
@@ -447,8 +433,10 @@ class Method(Protocol[State]):
         count: int,
         held: Mapping[int, float] | None = None,
     ) -> Trajectories:
-        """Exactly `count` draws of what `forecast` sums up.
+        """Exactly `count` draws of the readings of a packet that has no values yet.
 
+        `held` has, by position, the values that some parameters have over the packet. It is given
+        only with a state.
         The model runs do not grow with `count`: draws may share their values, but not their noise.
         """
 

@@ -15,7 +15,6 @@ from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import RunError
 from smud_ray.inference.contract import (
     Aim,
-    Band,
     Engine,
     Gains,
     Notice,
@@ -129,17 +128,6 @@ class Stored:
         kept = runs.outputs[:, -len(inner.fit.fitted) :]
         notices = update.notices + self._notices(inner, update, free)
         return StoredState(inner, runs.states, kept), replace(update, notices=notices)
-
-    def forecast(
-        self,
-        state: StoredState | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        method, free, _ = self._over(state, packet, engine)
-        return method.forecast(state.inner if state else None, packet, free, rng, held)
 
     def trajectories(
         self,

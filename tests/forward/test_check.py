@@ -11,10 +11,8 @@ import smud_ray
 from smud_ray.checking import check
 from smud_ray.cli import execute
 from smud_ray.errors import RunError
-from smud_ray.inference.contract import Notice, Update
-from smud_ray.notices import completed
+from smud_ray.inference.contract import Traits
 from smud_ray.report.terminal import show_check
-from smud_ray.study.packets import Channel
 
 FEW = {"name": "windowed", "members": 12}
 HOT = """
@@ -224,10 +222,8 @@ def test_that_a_crash_in_the_trial_is_survived_and_told(line, tmp_path, capsys):
 
 
 def test_that_warnings_name_the_users_columns():
-    channels = (Channel("q", None, "Flow"), Channel("h", 0, "W1"), Channel("h", 1, "W2"))
-    notices = (Notice("k", "of observed output 1, and of observed output 2."),)
-    [notice] = completed(Update(*[None] * 9, notices=notices), channels, not_followed=False).notices
-    assert notice.message == "of column 'Flow', and of columns 'W1', 'W2'."
+    traits = Traits(columns=("Flow", "W1", "W2"), outputs=(0, 1, 1))
+    assert (traits.label(0), traits.label(1)) == ("column 'Flow'", "columns 'W1', 'W2'")
 
 
 def test_that_a_missing_modflow_is_told_how_to_be_had(monkeypatch, tmp_path, capsys):

@@ -73,18 +73,6 @@ class Experiments:
             solution.fit, draws[:_KEPT_DRAWS], ends, searched, ambiguous
         ), update
 
-    def forecast(
-        self,
-        state: ExperimentsState | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        context = self._context(engine, rng)
-        prediction, _, noise = self._predict(state, packet, held, context)
-        return prediction.band(noise, context)
-
     def trajectories(
         self,
         state: ExperimentsState | None,

@@ -121,16 +121,6 @@ class Filtering:
         after = FilteringState(inner, kept, filters.sizes, reference, filters.seed, seen)
         return after, self._reported(update, forecast, after)
 
-    def forecast(
-        self,
-        state: FilteringState | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        return self._predict(state, packet, engine, rng, held).band(rng)
-
     def trajectories(
         self,
         state: FilteringState | None,

@@ -17,6 +17,8 @@ from smud_ray.inference.summaries import latin_shares, winsorised_mean
 # A count follows the Poisson or negative binomial law that has its mean and variance. Below this
 # dispersion the two agree.
 _LEAST_DISPERSION = 1e-9
+# A count takes its variance from the draws, and so many tell it within a tenth.
+_FEWEST = 200
 
 
 def predictive_band(
@@ -59,6 +61,9 @@ def predictive_readings(
 
     Counts keep their own law, and take their correlation from a copula.
     """
+    if record.counted.any() and len(outputs) < _FEWEST:
+        more = np.tile(outputs, (_FEWEST, 1))[:_FEWEST]
+        return predictive_readings(record, noise, more, seen, rng)[: len(outputs)]
     shares = latin_shares(len(outputs), len(record) - seen, rng)
     innovations = ndtri(shares)
     for pattern, (rows, _) in zip(noise.patterns, record.series, strict=True):

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Trajectories, Update
+from smud_ray.inference.contract import Aim, Engine, Gains, Traits, Trajectories, Update
 from smud_ray.inference.pooled.changes.select import with_changes
 from smud_ray.inference.pooled.changes.stuck import without_stuck
 from smud_ray.inference.pooled.context import Context, Discrepancy
@@ -66,17 +66,6 @@ class Pooled:
             outcome = with_changes(outcome, fit, context)
         # 4. Where the check has failed, sample on the model itself if that can be afforded.
         return concluded(state, *verified(outcome, state, context), predicted, context)
-
-    def forecast(
-        self,
-        state: PooledState | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        context = self.context(engine, rng)
-        return self._predict(state, packet, context, held or {}).band(rng)
 
     def trajectories(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 
 from smud_ray.errors import InputError
 from smud_ray.inference.advice import variance_removed
-from smud_ray.inference.contract import Aim, Band, Engine, Gains, Trajectories, Update
+from smud_ray.inference.contract import Aim, Engine, Gains, Trajectories, Update
 from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.inference.windowed.outcome import Outcome, WindowedState
@@ -67,16 +67,6 @@ class Windowed:
             after = before.skipping(kept.survivors, drift, reset=kept is not first)
         outcome = Outcome(self.prior, settings, trial, best, tuple(used), drift)
         return after, outcome.update(before, after, first.forecast(rng))
-
-    def forecast(
-        self,
-        state: WindowedState | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        return self._ahead(state, packet, engine, rng, held).forecast(rng)
 
     def trajectories(
         self,

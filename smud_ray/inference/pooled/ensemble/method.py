@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Trajectories, Update
+from smud_ray.inference.contract import Aim, Engine, Gains, Traits, Trajectories, Update
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.ensemble.centre import at_peak
@@ -54,16 +54,6 @@ class PooledEnsemble:
             now = with_changes(now, predicted.noise, context)
         # 4. Move the members until each fits the data on the model.
         return concluded(converged(now, context), predicted, context)
-
-    def forecast(
-        self,
-        state: EnsembleState | None,
-        packet: Packet,
-        engine: Engine,
-        rng: np.random.Generator,
-        held: Mapping[int, float] | None = None,
-    ) -> Band:
-        return self._predict(state, packet, engine, rng, held).band(rng)
 
     def trajectories(
         self,

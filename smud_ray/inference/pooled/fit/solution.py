@@ -25,6 +25,7 @@ from smud_ray.inference.pooled.runs.design import Role
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.inference.pooled.waves.emulator import Emulated, Emulator
 
+# The peak and the noise are found in turn at most so often. They usually settle in one pass.
 _PASSES = 3
 # A tangent is at its peak once a step promises less than this: a twentieth of a deviation.
 _CENTRED = 0.0025
