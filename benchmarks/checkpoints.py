@@ -13,7 +13,7 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.inference.contract import States
-from smud_ray.runtime import codec
+from smud_ray.store import codec
 from smud_ray.study.packets import Channel, Packet, blank_packet
 
 FETCH = LocalEngine(None).fetch

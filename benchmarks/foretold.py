@@ -17,8 +17,9 @@ import pandas as pd
 import smud_ray as smud
 from benchmarks.costly_cases import AQUIFER, aquifer, aquifer_data
 from benchmarks.measure import spread
-from smud_ray.checking import check
 from smud_ray.examples import Example
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 
 def example(name: str, folder: Path, seed: int, **model: Any) -> smud.Study:
@@ -63,7 +64,7 @@ def main() -> None:
         for seed in range(*given.seeds):
             with tempfile.TemporaryDirectory() as folder:
                 study = CASES[name](Path(folder), seed)
-                low, high = check(study)["cost"]["member_windows"]
+                low, high = check(spec_of(study))["cost"]["member_windows"]
                 summary = smud.run(study, seed=seed, address="inline").to_dict()
             spent.append(summary["member_windows"])
             inside += low <= spent[-1] <= high

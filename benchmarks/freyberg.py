@@ -18,6 +18,7 @@ from benchmarks.measure import PEERS
 from benchmarks.peer_environment import peer_python
 from smud_ray.forward.setup import Setup
 from smud_ray.pest.importing import import_study
+from smud_ray.study.study import spec_of
 
 # So many members of each result are run once more, to judge them. Those runs count for neither.
 JUDGED = 100
@@ -91,7 +92,7 @@ def pooled(case: Case, seed: int) -> int:
 
 def esmda(case: Case, seed: int, launches: int) -> None:
     """It moves the standard normal numbers from which the study's own prior is drawn."""
-    prior, count = Setup(smud_ray.Study.load(case.study)).prior, int(case.weighted.sum())
+    prior, count = Setup(spec_of(case.study)).prior, int(case.weighted.sum())
     job = {"seed": seed, "members": launches // PASSES, "passes": PASSES, "truncation": 0.99}
     job |= {
         "data": count,

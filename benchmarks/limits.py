@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from smud_ray import InputError, Study
-from smud_ray.checking import check
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 CAP_MEGABYTES = 500
 
@@ -73,7 +74,7 @@ def refusals() -> Iterator[tuple[str, str, str, float]]:
         for what, key, tables in oversized(Path(folder)):
             began, message = time.process_time(), ""
             try:
-                check(Study(level, **usual | tables, folder=folder))
+                check(spec_of(Study(level, **usual | tables, folder=folder)))
             except InputError as error:
                 message = str(error)
             yield what, key, message, time.process_time() - began

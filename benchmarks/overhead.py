@@ -21,15 +21,16 @@ import ray
 
 import smud_ray as smud
 from benchmarks.measure import ratios, report, seconds
-from smud_ray.assimilation import Assimilation
 from smud_ray.examples import Example
 from smud_ray.inference.contract import Paths
-from smud_ray.intake import packets_of
-from smud_ray.runtime import private
 from smud_ray.runtime.connect import connect
-from smud_ray.runtime.coordinator import Plan
-from smud_ray.runtime.parcel import Parcel
-from smud_ray.runtime.pool import RayEngine
+from smud_ray.runtime.coordinator.coordinator import Plan
+from smud_ray.runtime.pool.pool import RayEngine
+from smud_ray.runtime.ray_compat import private
+from smud_ray.runtime.transfer.serialized_plan import SerializedPlan
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.session.intake import packets_of
+from smud_ray.study.study import spec_of
 
 _MODEL: dict[str, Any] = {}
 
@@ -87,7 +88,7 @@ def heat(folder: Path) -> None:
         priors = {"xi": {"normal": [0, 2**0.5], "size": 10}}
         data = {"file": "observations.csv", "window": 0.5, "sigma": 0.05}
         study = smud.Study({"python": "model.py:advance"}, priors, data, method, folder=folder)
-        with Assimilation(study, tempfile.mkdtemp(dir=folder), 0, None) as run:
+        with Assimilation(spec_of(study), tempfile.mkdtemp(dir=folder), 0, None) as run:
             ends = [(time.perf_counter(), r["member_windows"]) for r in run.advance(run.pending())]
             run.host.retire()
         return (ends[-1][0] - ends[0][0]) / (ends[-1][1] - ends[0][1])
@@ -163,9 +164,11 @@ def dispatch(folder: Path) -> None:
 
     study = smud.Study(brief, {"a": {"normal": [0, 1]}}, {"time": "t", "sigma": 5})
     with ray_with():
-        with Assimilation(study, None, 0, None) as run:
-            packets = packets_of(study, *run.read(data), run.writer.position)
-            engine = RayEngine(Parcel.of(Plan.of(run.setup, run.writer.channels, 0)).posted())
+        with Assimilation(spec_of(study), None, 0, None) as run:
+            packets = packets_of(spec_of(study), *run.read(data), run.writer.position)
+            engine = RayEngine(
+                SerializedPlan.of(Plan.of(run.setup, run.writer.channels, 0)).posted()
+            )
         engine.pace.batch_size = lambda *_: 1
         work = partial(engine.simulate, Paths.constant(np.zeros((1000, 1))), None, packets)
         work()

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import ratios, report, seconds
-from smud_ray.study.limits import Limits
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.settings.limits import Limits
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.observations import open_rows
 
 ROWS = 1_000_000

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from smud_ray.arrays import Floats
-from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
-from smud_ray.forecasting import Source, model_times
 from smud_ray.forward.setup import Setup
 from smud_ray.result import HOLD_AT, Result
-from smud_ray.runtime.coordinator import Plan
-from smud_ray.runtime.host import open_host
-from smud_ray.study.clock import Clock
+from smud_ray.runtime.coordinator.coordinator import Plan
+from smud_ray.runtime.coordinator.host import open_host
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.session.forecasting import Source, model_times
+from smud_ray.settings.clock import Clock
 from smud_ray.study.forcing import ForcingFeed, require
 from smud_ray.study.packets import blank_packet, output_names
-from smud_ray.study.study import Study, as_study
+from smud_ray.study.study import Study, spec_of
 from smud_ray.study.timeline import Timeline
 
 _log = logging.getLogger("smud_ray")
@@ -45,7 +45,7 @@ def run(
         InputError: The study, the data, the model's interface or the folder is wrong.
         RunError: The run stopped. Its finished windows are in `out`.
     """
-    with Assimilation(as_study(study), out, seed, address) as assimilation:
+    with Assimilation(spec_of(study), out, seed, address) as assimilation:
         if sum(1 for _ in assimilation.advance(assimilation.pending())):
             assimilation.host.retire()
         return Result(assimilation.files)
@@ -68,7 +68,7 @@ def simulate(
     Returns:
         Each output as (k, T) or (k, T, sensors), in order of time; NaN for a member that failed.
     """
-    setup = Setup(as_study(study))
+    setup = Setup(spec_of(study))
     if window := getattr(values, "attrs", {}).get(HOLD_AT):
         _log.warning(
             "These values hold at the end of window %d, and `simulate` runs them from time 0. That "
@@ -76,11 +76,11 @@ def simulate(
             "nor its forecast. For draws of the forecast, use `Estimator.trajectories`.",
             window,
         )
-    values, names = pd.DataFrame(values), [*setup.prior.names, *setup.study._columns]
+    values, names = pd.DataFrame(values), [*setup.prior.names, *setup.study.columns]
     if missing := [name for name in names if name not in values.columns]:
         raise InputError(f"`values` has no column {missing[0]!r}. Give one for each parameter.")
-    setup.constants |= {name: float(values[name].iloc[0]) for name in setup.study._columns}
-    settings = setup.study._observations
+    setup.constants |= {name: float(values[name].iloc[0]) for name in setup.study.columns}
+    settings = setup.study.observations
     after = np.nextafter(0, -1) if settings.include_start else 0.0
     wanted, timeline = model_times(times, Clock.of(settings), after), Timeline()
     feed = ForcingFeed.of(setup.study)

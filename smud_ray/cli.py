@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from smud_ray import console
 from smud_ray.errors import InputError, RunError
+from smud_ray.report import console
 from smud_ray.report.text import printable
 
 if TYPE_CHECKING:
-    from smud_ray.assimilation import Assimilation
+    from smud_ray.session.assimilation import Assimilation
 
 app = typer.Typer(
     help="Estimate a simulator's parameters after each packet of data, with sequential MUD on Ray.",
@@ -83,18 +83,18 @@ def demo(
     address: Address = None,
 ) -> None:
     """Run a shipped example, and write its report."""
-    from smud_ray.assimilation import Assimilation
     from smud_ray.examples import Example
-    from smud_ray.experiment_forecasts import horizon_of_folder
     from smud_ray.report.page import write_report
+    from smud_ray.session.assimilation import Assimilation
+    from smud_ray.session.experiment_forecasts import horizon_of_folder
     from smud_ray.store.files import files_at
     from smud_ray.store.writer import EXAMPLE, require_run_or_nothing
-    from smud_ray.study.study import Study
+    from smud_ray.study.spec import StudySpec
 
     example, out = Example.named(name), out or Path(f"smud-demo-{name}")
     require_run_or_nothing(files_at(out))
     example.write_once(out / EXAMPLE, seed or 0, address)
-    with Assimilation(Study.load(out / EXAMPLE), out, seed, address) as assimilation:
+    with Assimilation(StudySpec.load(out / EXAMPLE), out, seed, address) as assimilation:
         _assimilate(assimilation)
     # An example's stored runs or forcing may end with its data, and then nothing lies ahead.
     with suppress(InputError, RunError), redirect_stdout(sys.stderr):
@@ -144,13 +144,13 @@ def import_pest(
 @app.command()
 def check(study: StudyFile, as_json: AsJson = False) -> None:
     """Validate a study, say how its data read, and try its model."""
-    from smud_ray import checking
     from smud_ray.alerts.raising import missing_program
     from smud_ray.report.terminal import show_check
-    from smud_ray.study.study import Study
+    from smud_ray.session import checking
+    from smud_ray.study.spec import StudySpec
 
     with console.explaining_a_wait():
-        found = checking.check(loaded := Study.load(study))
+        found = checking.check(loaded := StudySpec.load(study))
     if warning := missing_program(loaded):
         found["warnings"].append({"kind": "alerts", "message": warning})
     if as_json:
@@ -180,16 +180,18 @@ def run(
     """Run a study, or continue it with any new data."""
     if follow:
         with _until_a_signal(_STOPPED):
-            from smud_ray import following
+            from smud_ray.session import following
 
             lines = sys.stdout if as_json else None
             following.follow(study, out, seed, address, lines, _opener(source, growing=True))
             if not as_json:
                 show(out)
     else:
-        from smud_ray.study.study import Study
+        from smud_ray.study.spec import StudySpec
 
-        with _opener(source, growing=False)(Study.load(study), out, seed, address) as assimilation:
+        with _opener(source, growing=False)(
+            StudySpec.load(study), out, seed, address
+        ) as assimilation:
             _assimilate(assimilation)
             show(out, as_json)  # Closing may take a while, and the results do not wait for it.
             sys.stdout.flush()
@@ -215,13 +217,13 @@ def submit(
 ) -> None:
     """Run a study, or continue it, as a Ray job on a cluster."""
     from smud_ray.store.files import is_remote
-    from smud_ray.study.study import Study
+    from smud_ray.study.spec import StudySpec
     from smud_ray.submission import laptop
 
     lines = sys.stdout if follow and as_json else None
     request, done = laptop.Request(out, seed, not no_wait, follow, lines), False
     with _until_a_signal() if follow else nullcontext():
-        done = laptop.submit(Study.load(study), address, request, console.say)
+        done = laptop.submit(StudySpec.load(study), address, request, console.say)
     if done and not lines:
         try:
             show(out, as_json)
@@ -234,7 +236,7 @@ def submit(
 @app.command(hidden=True)
 def job(run: str) -> None:
     """What `smud submit` starts on the head."""
-    from smud_ray.following import keep_up
+    from smud_ray.session.following import keep_up
     from smud_ray.submission.head import submitted
 
     with submitted(run) as (assimilation, follow):
@@ -275,7 +277,7 @@ def forecast(
     experiment: Experiments = None,
 ) -> None:
     """Print the forecast, with 90% intervals, as CSV."""
-    from smud_ray.experiment_forecasts import horizon_of_folder
+    from smud_ray.session.experiment_forecasts import horizon_of_folder
     from smud_ray.store.files import files_at
     from smud_ray.study.choices import assignments
 
@@ -305,7 +307,7 @@ def advise(
     experiment: Experiments = None,
 ) -> None:
     """Rank the coming readings by the share of variance that each would remove, as CSV."""
-    from smud_ray.experiment_forecasts import horizon_of_folder
+    from smud_ray.session.experiment_forecasts import horizon_of_folder
     from smud_ray.store.files import files_at
 
     horizon = horizon_of_folder(files_at(folder), until, step, address, forcing, experiment)
@@ -357,8 +359,8 @@ def _require_reliable(folder: str) -> None:
 
 
 def _opener(source: str | None, *, growing: bool) -> Callable[..., "Assimilation"]:
-    from smud_ray.amending import open_amended
-    from smud_ray.assimilation import Assimilation
+    from smud_ray.session.amending import open_amended
+    from smud_ray.session.assimilation import Assimilation
 
     if source is None:
         return Assimilation

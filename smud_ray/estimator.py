@@ -7,19 +7,19 @@ from typing import Any, Self
 
 import pandas as pd
 
-from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError
-from smud_ray.experiment_feed import ExperimentFeed
-from smud_ray.experiment_forecasts import Horizons, Names, refuse_names
-from smud_ray.forecasting import Horizon, Source, Sources, each_of, model_times
-from smud_ray.intake import no_data
 from smud_ray.result import Result
-from smud_ray.runtime.host import Host
+from smud_ray.runtime.coordinator.host import Host
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.session.experiment_feed import ExperimentFeed
+from smud_ray.session.experiment_forecasts import Horizons, Names, refuse_names
+from smud_ray.session.forecasting import Horizon, Source, Sources, each_of, model_times
+from smud_ray.session.intake import no_data
 from smud_ray.store.reader import window_entry
 from smud_ray.study.channels import channels_of
 from smud_ray.study.forcing import require
 from smud_ray.study.revisions import when
-from smud_ray.study.study import Study, as_study
+from smud_ray.study.study import Study, spec_of
 from smud_ray.study.windows import cut
 
 
@@ -41,7 +41,7 @@ class Estimator:
         out: str | os.PathLike[str] | None = None,
         address: str | None = None,
     ) -> None:
-        self._run = Assimilation(as_study(study), out, seed, address)
+        self._run = Assimilation(spec_of(study), out, seed, address)
         self._closed = False
         self._reads_forcing = True  # from the study's file, until some is handed in
 
@@ -91,7 +91,7 @@ class Estimator:
                 f"The packet has a row at {when(first, run.clock)}, but data up to "
                 f"{when(position.time, run.clock)} are already in. Pass only later rows."
             )
-        packets = cut(observed.readings, None, run.study._limits, position, float(rows.times[-1]))
+        packets = cut(observed.readings, None, run.study.limits, position, float(rows.times[-1]))
         if feed:
             feed.review_steps(packets[0].times[-1])
         [record] = run.advance(packets)
@@ -178,7 +178,7 @@ class Estimator:
         # Before the first packet, nothing says which outputs will be observed.
         channels = (
             known
-            or channels_of(run.study._observations)
+            or channels_of(run.study.observations)
             or run.setup.all_channels(wanted, timelines[0].forcing)
         )
 

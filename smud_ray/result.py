@@ -12,7 +12,6 @@ import pandas as pd
 
 from smud_ray.errors import InputError, suggest
 from smud_ray.inference.summaries import resample
-from smud_ray.inference_data import inference_data, replicates
 from smud_ray.report import (
     density_charts,
     experiment_charts,
@@ -23,6 +22,7 @@ from smud_ray.report import (
 )
 from smud_ray.report.chart import Chart
 from smud_ray.report.experiments import leading
+from smud_ray.report.inference_data import inference_data, replicates
 from smud_ray.report.view import Truth, View
 from smud_ray.store.files import Files, files_at
 from smud_ray.store.hindsight import estimates_of, read_hindsight

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.study.alert_settings import AlertSettings
+from smud_ray.settings.alerts import AlertSettings
 
 _log = logging.getLogger("smud_ray")
 
@@ -28,7 +28,7 @@ _GRACE_SECONDS = 2.0
 _TAIL_BYTES = 300
 
 
-class Courier:
+class AlertSender:
     """`pending` gives the stored alerts, oldest first, and `delivered` takes one off them."""
 
     def __init__(

@@ -14,7 +14,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any, Self
 
-from smud_ray.alerts.delivery import Alert, Courier, find_program
+from smud_ray.alerts.delivery import Alert, AlertSender, find_program
 from smud_ray.report.findings import change_in_words
 from smud_ray.report.running import RunningVerdict
 from smud_ray.report.text import counted
@@ -22,7 +22,7 @@ from smud_ray.report.times import Times
 from smud_ray.store import reader
 from smud_ray.store.files import Files
 from smud_ray.store.outbox import Outbox
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 
 _log = logging.getLogger("smud_ray")
 
@@ -30,21 +30,21 @@ _log = logging.getLogger("smud_ray")
 class Alerts:
     """For a study that has `[alerts]`. The caller holds the run folder's lock."""
 
-    def __init__(self, study: Study, files: Files) -> None:
+    def __init__(self, study: StudySpec, files: Files) -> None:
         self._study, self._files = study, files
         self._run = RunningVerdict(files)
         self._outbox = Outbox.read(files)
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
-        assert self._study._alerts
-        self._courier = Courier(
-            self._study._alerts, self._study._folder, self._pending, self._delivered
+        assert self._study.alerts
+        self._sender = AlertSender(
+            self._study.alerts, self._study.folder, self._pending, self._delivered
         )
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
-        self._courier.close(hurry=error is not None and not issubclass(error, Exception))
+        self._sender.close(hurry=error is not None and not issubclass(error, Exception))
         if left := len(self._pending()):
             _log.warning(
                 "%s could not be delivered. The next run on %s tries again, also with no new data.",
@@ -73,7 +73,7 @@ class Alerts:
             if outbox != self._outbox:
                 outbox.write(self._files)
                 self._outbox = outbox
-                self._courier.wake()
+                self._sender.wake()
 
     def _with_changes(self, outbox: Outbox, manifest: dict[str, Any]) -> Outbox:
         known = set(map(tuple, outbox.changes))
@@ -126,12 +126,12 @@ class Alerts:
             self._outbox = outbox
 
 
-def missing_program(study: Study) -> str | None:
+def missing_program(study: StudySpec) -> str | None:
     """A warning if the alerts' command cannot be found. It may be there by the time it is due."""
-    if not study._alerts or find_program(name := study._alerts.command[0], study._folder):
+    if not study.alerts or find_program(name := study.alerts.command[0], study.folder):
         return None
     return (
-        f"{study._place('alerts', 'command')}: {name} is missing or cannot be executed, so no "
+        f"{study.place('alerts', 'command')}: {name} is missing or cannot be executed, so no "
         "alert can be delivered. Mend the path, which starts from the study, or use `chmod +x`."
     )
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -11,16 +11,16 @@ import numpy as np
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import RunError, TooManyFailures
 from smud_ray.forward import blocks
-from smud_ray.forward.attendant import Attendant, Record, Running
-from smud_ray.forward.job import Outcome, Runner
-from smud_ray.forward.model import Failure
+from smud_ray.forward.call_recorder import CallRecorder, Running, RunRecord
+from smud_ray.forward.job import BatchResult, Runner
 from smud_ray.forward.numeric_state import read_numbers
 from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
 from smud_ray.forward.status import Meter, Status
 from smud_ray.inference.contract import Paths, Runs, StateNumbers, States
-from smud_ray.inference.requests import Request
+from smud_ray.inference.requests import RunRequest
+from smud_ray.store.step import Failure, Tally
 from smud_ray.study.packets import Packet
 from smud_ray.study.timeline import Timeline
 
@@ -34,16 +34,6 @@ _BAD_LUCK = 1e-6
 _FAILURES_KEPT = 50
 # Calls that are quicker than this are made several at a time. Progress is counted in between.
 _QUICK_SECONDS = 0.01
-
-
-@dataclass
-class Tally:
-    """The model runs of one window."""
-
-    done: int = 0
-    failed: int = 0
-    seconds: float = 0.0
-    failures: list[Failure] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +65,7 @@ class _Gathered:
         self._handles: list[list[Any]] = []
         self.failures: dict[int, Failure] = {}
 
-    def add(self, members: Ints, outcome: Outcome) -> None:
+    def add(self, members: Ints, outcome: BatchResult) -> None:
         self._outputs[members] = outcome.outputs
         succeeded = np.delete(members, list(outcome.failures))
         self._block[succeeded], self._row[succeeded] = len(self._handles), np.arange(len(succeeded))
@@ -102,7 +92,7 @@ class LocalEngine:
         self.rounds = 0
         self.timeline = Timeline()
         self.meter = Meter()
-        self.attendant = Attendant()
+        self.recorder = CallRecorder()
         self.ceiling = HUGE
         self.tally = Tally()
 
@@ -112,9 +102,9 @@ class LocalEngine:
         self.tally = Tally()
         self.meter.open_window()
 
-    def keep_runs_in(self, record: Record | None) -> None:
+    def keep_runs_in(self, record: RunRecord | None) -> None:
         """From now on, take finished runs from this record, and put new ones there."""
-        self.attendant = Attendant(record)
+        self.recorder = CallRecorder(record)
 
     @property
     def follows(self) -> bool:
@@ -138,9 +128,9 @@ class LocalEngine:
         packets: Sequence[Packet],
         keep: Sequence[float] = (),
     ) -> Runs:
-        return self.simulate_each([Request(paths, states, packets, keep)])[0]
+        return self.simulate_each([RunRequest(paths, states, packets, keep)])[0]
 
-    def simulate_each(self, requests: Sequence[Request]) -> list[Runs]:
+    def simulate_each(self, requests: Sequence[RunRequest]) -> list[Runs]:
         jobs = [self._job(request) for request in requests]
         found = self._round(jobs)
         for i, (job, runs) in enumerate(zip(jobs, found, strict=True)):
@@ -152,7 +142,7 @@ class LocalEngine:
             found[i] = Runs(runs.outputs, runs.ok, last, tuple(kept))
         return found
 
-    def _job(self, request: Request) -> Job:
+    def _job(self, request: RunRequest) -> Job:
         paths, states, packets, whole = request.paths, request.states, request.packets, None
         route, count = Route.of(paths, packets, request.keep, self.ceiling), len(paths.values)
         alive = np.arange(count) if states is None else np.flatnonzero(states.block >= 0)
@@ -243,12 +233,12 @@ class LocalEngine:
         return 1
 
     def _running(self) -> list[Running]:
-        return list(filter(None, [self.attendant.running()]))
+        return list(filter(None, [self.recorder.running()]))
 
     def _open(self, handles: Sequence[Any]) -> Sequence[Any]:
         return handles
 
-    def _run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Ints, Outcome]]:
+    def _run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Ints, BatchResult]]:
         """Batches of the jobs' members with their outcomes, in any order. States are handles."""
         for job in jobs:
             members = job.members
@@ -258,6 +248,6 @@ class LocalEngine:
                 batch, members = members[:size], members[size:]
                 yield job, batch, self._run_here(job, batch)
 
-    def _run_here(self, job: Job, members: Ints) -> Outcome:
+    def _run_here(self, job: Job, members: Ints) -> BatchResult:
         block = None if job.states is None else self.fetch(job.states[members])
-        return self.runner.run(job.route, job.values[members], block, self.attendant)
+        return self.runner.run(job.route, job.values[members], block, self.recorder)

@@ -5,11 +5,11 @@ import inspect
 import json
 from contextlib import suppress
 
-from smud_ray.forward.command import CommandModel
-from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.model import Model
+from smud_ray.forward.models.command import CommandModel
+from smud_ray.forward.models.function import FunctionModel
 from smud_ray.study.packets import Channel
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 
 # These decide where a run is made, or whether it counts as failed, but not what it gives.
 _FREE = {"cpus", "gpus", "memory_gb", "max_concurrent", "min_success", "timeout", "retries"}
@@ -17,16 +17,16 @@ _FREE = {"cpus", "gpus", "memory_gb", "max_concurrent", "min_success", "timeout"
 _HASHED_BYTES = 64_000_000
 
 
-def fingerprint(study: Study, model: Model, channels: tuple[Channel, ...]) -> dict[str, str]:
+def fingerprint(study: StudySpec, model: Model, channels: tuple[Channel, ...]) -> dict[str, str]:
     """A digest for each of its files, and under "" for its settings.
 
     They hold no absolute path, so a study may move, as it does with `smud submit`.
     """
     settings: list[object] = [
-        study._model.model_dump(exclude={"python", *_FREE}, exclude_defaults=True),
-        {name: spec.model_dump(exclude_defaults=True) for name, spec in study._parameters.items()},
-        study._constants,
-        study._observations.model_dump(include={"start", "time_unit", "window", "sigma"}),
+        study.model.model_dump(exclude={"python", *_FREE}, exclude_defaults=True),
+        {name: spec.model_dump(exclude_defaults=True) for name, spec in study.parameters.items()},
+        study.constants,
+        study.observations.model_dump(include={"start", "time_unit", "window", "sigma"}),
         [(each.output, each.sensor, each.column) for each in channels],
     ]
     files = []
@@ -41,7 +41,7 @@ def fingerprint(study: Study, model: Model, channels: tuple[Channel, ...]) -> di
                 settings.append(inspect.getsource(model.source))
     digests = {"": _digest(json.dumps(settings, default=str).encode())}
     for file in files:
-        name = file.relative_to(study._folder) if file.is_relative_to(study._folder) else file.name
+        name = file.relative_to(study.folder) if file.is_relative_to(study.folder) else file.name
         with suppress(OSError):
             found = file.stat()
             stamp = b"%d %d" % (found.st_size, found.st_mtime)

@@ -10,18 +10,19 @@ import numpy as np
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
 from smud_ray.forward import blocks
-from smud_ray.forward.attendant import Attendant
-from smud_ray.forward.function import FunctionModel
-from smud_ray.forward.model import Failure, MemberError, Model, Schedule
+from smud_ray.forward.call_recorder import CallRecorder
+from smud_ray.forward.model import MemberError, Model, Schedule
+from smud_ray.forward.models.function import FunctionModel
 from smud_ray.forward.outputs import Observer, check_batched_state, check_pair, insanity, sane
 from smud_ray.forward.replica import forcing_of, seed_of
 from smud_ray.forward.route import Call, Route
 from smud_ray.forward.states import dumps, loads
-from smud_ray.study.process_noise import ProcessNoise
+from smud_ray.settings.process_noise import ProcessNoise
+from smud_ray.store.step import Failure
 
 
 @dataclass
-class Outcome:
+class BatchResult:
     """A batch's outputs (k, n), its failures by member, and its states.
 
     `states` has a block for each kept time, with a row for each member that succeeded.
@@ -56,17 +57,17 @@ class Runner:
     follows: bool = True
     process: ProcessNoise = field(default_factory=ProcessNoise)
 
-    def run(self, route: Route, values: Floats, states: Any, attendant: Attendant) -> Outcome:
+    def run(self, route: Route, values: Floats, states: Any, recorder: CallRecorder) -> BatchResult:
         """Run members with the paths `values` from the block `states` (None at time 0)."""
-        began, attendant.longest = time.perf_counter(), 0.0
-        outcome = Outcome(np.zeros((len(values), len(route.step))))
+        began, recorder.longest = time.perf_counter(), 0.0
+        outcome = BatchResult(np.zeros((len(values), len(route.step))))
         kept = []
         with self.ready():
             for members in self._batches(values):
-                kept += self._isolate(route, values, states, members, outcome, attendant)
+                kept += self._isolate(route, values, states, members, outcome, recorder)
         outcome.outputs[list(outcome.failures)] = 0.0
         outcome.states = [blocks.join([part[i] for part in kept]) for i in range(len(route.keep))]
-        outcome.seconds, outcome.longest = time.perf_counter() - began, attendant.longest
+        outcome.seconds, outcome.longest = time.perf_counter() - began, recorder.longest
         return outcome
 
     def ready(self) -> AbstractContextManager[None]:
@@ -113,8 +114,8 @@ class Runner:
         values: Floats,
         states: Any,
         members: Ints,
-        outcome: Outcome,
-        attendant: Attendant,
+        outcome: BatchResult,
+        recorder: CallRecorder,
     ) -> list[list[Any]]:
         """Run members together. If that fails, halve them until the guilty stand alone.
 
@@ -124,13 +125,13 @@ class Runner:
         for retries in range(self.retries, -1, -1):
             block = blocks.take(states, members)
             try:
-                outputs, kept, errors = self._walk(route, paths, block, attendant, not retries)
+                outputs, kept, errors = self._walk(route, paths, block, recorder, not retries)
             except MemberError as error:
                 if len(members) > 1:
                     return [
                         part
                         for half in np.array_split(members, 2)
-                        for part in self._isolate(route, values, states, half, outcome, attendant)
+                        for part in self._isolate(route, values, states, half, outcome, recorder)
                     ]
                 outputs, kept, errors = np.zeros((1, len(route.step))), [], {0: error}
             if not errors or not retries:
@@ -144,7 +145,7 @@ class Runner:
         return [[blocks.take(block, rest) for block in kept]] if len(rest) else []
 
     def _walk(
-        self, route: Route, values: Floats, block: Any, attendant: Attendant, last_try: bool
+        self, route: Route, values: Floats, block: Any, recorder: CallRecorder, last_try: bool
     ) -> tuple[Floats, list[Any], dict[int, MemberError]]:
         """Make the calls in turn: the outputs (k, n), the kept states, and the unsound members.
 
@@ -158,25 +159,25 @@ class Runner:
             route.hot_starts(values) if self.restart else route.cold_starts(values, self.follows)
         )
         for call in calls:
-            key = attendant.key(route, call, values, block)
+            key = recorder.key(route, call, values, block)
             try:
-                if known := attendant.recall(key):
+                if known := recorder.recall(key):
                     outputs[:, call.rows], block = known
                     state = self._thaw(block)
                 else:
                     outputs[:, call.rows], state, unsound = self._call(
-                        route, call, values, state, attendant
+                        route, call, values, state, recorder
                     )
                     errors = unsound | errors
                     if len(errors) == count == 1:
                         raise errors[0]
                     if call.kept or key:
                         block = self.freeze(state, count)
-                    attendant.keep(key, outputs[:, call.rows], block)
+                    recorder.keep(key, outputs[:, call.rows], block)
             except MemberError as error:
                 error.t0 = call.stretches[-1][0]
                 if last_try:
-                    attendant.keep_failure(key, error)
+                    recorder.keep_failure(key, error)
                 raise
             if len(errors) == count:
                 break
@@ -184,14 +185,14 @@ class Runner:
         return outputs, kept, errors
 
     def _call(
-        self, route: Route, call: Call, values: Floats, state: Any, attendant: Attendant
+        self, route: Route, call: Call, values: Floats, state: Any, recorder: CallRecorder
     ) -> tuple[Floats, Any, dict[int, MemberError]]:
         """The outputs for the call's data, the state after it, and the unsound members."""
         since, piece = call.stretches[-1]
         if not self.restart:
             state = self.schedule([(t0, values[:, each]) for t0, each in call.stretches])
         params, times = self.params(values[:, piece]), call.times
-        attendant.begin(values[:, piece, : len(self.names)], call.t0)
+        recorder.begin(values[:, piece, : len(self.names)], call.t0)
         replica = values[0, piece, len(self.names) :]
         forcing = forcing_of(replica, call.forcing, self.process)
         seed = {"seed": seed_of(replica, call.t0)} if self.process.stochastic else {}
@@ -200,7 +201,7 @@ class Runner:
                 self.model(params, state, call.t0, times.copy(), forcing, **seed)
             )
         finally:
-            attendant.end()
+            recorder.end()
         shape = (len(values), len(times))
         observed = self.observer(named, shape if self.batch_size else shape[1:])
         outputs = observed.reshape(*shape, -1)[:, call.steps, route.channel[call.rows]]

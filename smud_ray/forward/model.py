@@ -1,7 +1,6 @@
 """The one shape that every kind of model is given."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -71,7 +70,7 @@ class KilledError(MemberError):
     """A program was ended from outside, as when its machine shuts down. It may succeed again."""
 
 
-class Doubtful(dict[str, Floats]):
+class SuspectOutputs(dict[str, Floats]):
     """Outputs with NaN or huge values, which only the caller can judge, knowing the data.
 
     Attributes:
@@ -84,18 +83,3 @@ class Doubtful(dict[str, Floats]):
     ) -> None:
         super().__init__(outputs)
         self.condemn = condemn
-
-
-@dataclass(frozen=True)
-class Failure:
-    """A failed member, as the run folder records it."""
-
-    parameters: dict[str, float]
-    t0: float
-    reason: str
-    detail: str
-
-    def __str__(self) -> str:
-        pairs = [f"{name} = {value!r}" for name, value in self.parameters.items()]
-        values = ", ".join(pairs[:60]) + f" and {len(pairs) - 60:,} more" * (len(pairs) > 60)
-        return f"{self.reason}\nwith {values}, from time {self.t0:g}\n{self.detail}".rstrip()

@@ -9,8 +9,8 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.forward.command import CommandModel, Restart
 from smud_ray.forward.job import Runner
+from smud_ray.forward.models.command import CommandModel, Restart
 from smud_ray.forward.states import dumps, loads
 from smud_ray.inference.contract import StateNumbers, States
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, over_arrays
 from smud_ray.errors import suggest
-from smud_ray.forward.model import Doubtful, MemberError, ShapeError
+from smud_ray.forward.model import MemberError, ShapeError, SuspectOutputs
 from smud_ray.study.packets import Channel
 
 # An output is absurd only above this, and only if the data so far are far smaller.
@@ -87,7 +87,7 @@ def insanity(
     error = MemberError(
         f"its output holds {what} at time {times[first]:.10g}, for column {columns[first]!r}"
     )
-    return returned.condemn(error) if isinstance(returned, Doubtful) else error
+    return returned.condemn(error) if isinstance(returned, SuspectOutputs) else error
 
 
 def check_pair(returned: Any) -> tuple[Mapping[str, Any], Any]:

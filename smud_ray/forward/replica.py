@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import REPLICAS
-from smud_ray.study.process_noise import ProcessNoise, perturbed
+from smud_ray.settings.process_noise import ProcessNoise, perturbed
 from smud_ray.study.timeline import Forcing
 
 _QUANTILES = np.array([NormalDist().inv_cdf((i + 0.5) / REPLICAS) for i in range(REPLICAS)])

@@ -12,27 +12,28 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError, suggest
-from smud_ray.forward import rounding
-from smud_ray.forward.command import CommandModel
-from smud_ray.forward.examination import Examination, Findings
-from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.job import Runner
-from smud_ray.forward.model import Failure, MemberError, Model, Sensors
+from smud_ray.forward.joint_prior import joint_prior
+from smud_ray.forward.model import MemberError, Model, Sensors
+from smud_ray.forward.models.command import CommandModel
+from smud_ray.forward.models.function import FunctionModel
 from smud_ray.forward.outputs import Observer
-from smud_ray.forward.trial import FEW_TRIES, Venue, candidates, here, try_model
+from smud_ray.forward.trial import rounding
+from smud_ray.forward.trial.restart_check import Findings, RestartCheck
+from smud_ray.forward.trial.trial import FEW_TRIES, Venue, candidates, here, try_model
 from smud_ray.inference.contract import KnownChange
-from smud_ray.joint_prior import joint_prior
+from smud_ray.settings.clock import Clock
+from smud_ray.settings.process_noise import ProcessNoise
+from smud_ray.store.step import Failure
 from smud_ray.study.channels import channels_of
 from smud_ray.study.choices import positions
-from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel, Packet, output_names
 from smud_ray.study.priors import Parameter
-from smud_ray.study.process_noise import ProcessNoise
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 from smud_ray.study.timeline import Forcing, Timeline
 
 if TYPE_CHECKING:
-    from smud_ray.forward.ensemble import StoredEnsemble
+    from smud_ray.forward.models.ensemble import StoredEnsemble
     from smud_ray.study.forcing import ForcingFeed
     from smud_ray.study.observations import Rows
 
@@ -46,19 +47,19 @@ class Setup:
     Trial runs go through `venue`, which makes them in this process unless it is replaced.
     """
 
-    def __init__(self, study: Study, failed: Path | None = None) -> None:
-        self.study, self.settings, self.failed = study, study._model, failed
+    def __init__(self, study: StudySpec, failed: Path | None = None) -> None:
+        self.study, self.settings, self.failed = study, study.model, failed
         self.function: FunctionModel | None = None
         self.ensemble: StoredEnsemble | None = None
         self.forcing: ForcingFeed | None = None  # for trials; the caller reads it
         self.venue: Venue = here
         self.failure: Failure | None = None  # of a trial member, where we insisted and another ran
         self.outputs: Sensors | None = None  # all of the model's, if the data were matched to them
-        self.constants = dict(study._constants)  # with those of the experiment that is tried
+        self.constants = dict(study.constants)  # with those of the experiment that is tried
         self._candidate = 0  # the first trial member that is not known to fail
-        parameters = study._parameters
+        parameters = study.parameters
         if self.settings.kind == "python":
-            self.function = FunctionModel.of(self.settings, study._folder, bool(study._forcing))
+            self.function = FunctionModel.of(self.settings, study.folder, bool(study.forcing))
         elif self.settings.kind == "ensemble":
             self.ensemble = _stored_ensemble(study)
             parameters = parameters or {
@@ -72,10 +73,10 @@ class Setup:
         if self.function:
             model = self.function
         elif self.ensemble:
-            model = self.ensemble.bind(self.prior, channels, self.study._observations)
+            model = self.ensemble.bind(self.prior, channels, self.study.observations)
         else:
             model = CommandModel.of(self.study, channels, self.failed)
-        errors = self.study._forcing.error if self.study._forcing else None
+        errors = self.study.forcing.error if self.study.forcing else None
         return Runner(
             model,
             self.prior.names,
@@ -93,18 +94,18 @@ class Setup:
 
     def noise_kinds(self, channels: tuple[Channel, ...]) -> tuple[str, ...]:
         """The kind of each output's noise, in the order of `output_names`."""
-        return tuple(map(self.study._observations.noise_kind, output_names(channels)))
+        return tuple(map(self.study.observations.noise_kind, output_names(channels)))
 
     def known_changes(self, channels: tuple[Channel, ...]) -> tuple[KnownChange, ...]:
         """Those of the parameters at one time are one change."""
-        study, clock = self.study, Clock.of(self.study._observations)
+        study, clock = self.study, Clock.of(self.study.observations)
         columns = {str(each.column): place for place, each in enumerate(channels)}
         named: dict[tuple[float, int | None], list[str]] = {}
-        for change in study._changes:
+        for change in study.changes:
             channel = None if change.column is None else columns.get(str(change.column), -1)
             if channel == -1:
                 hint = suggest(str(change.column), columns)
-                raise study._error(["changes", "column"], f"no such column is observed. {hint}")
+                raise study.error(["changes", "column"], f"no such column is observed. {hint}")
             named.setdefault((clock.to_model(change.time), channel), []).extend(change.parameters)
         found = []
         for (time, channel), names in sorted(named.items(), key=lambda item: item[0][0]):
@@ -117,7 +118,7 @@ class Setup:
 
         Unless we `insist`, failed trials are let pass: the run itself judges the share of those.
         """
-        channels = channels_of(self.study._observations)
+        channels = channels_of(self.study.observations)
         if channels is None:
             self.outputs = self._outputs(*self._trial_times(rows, None))
             channels = rows.channels(self.outputs)
@@ -132,11 +133,11 @@ class Setup:
                     raise
         return channels
 
-    def examination(self, packets: Sequence[Packet], timeline: Timeline) -> Examination:
+    def restart_check(self, packets: Sequence[Packet], timeline: Timeline) -> RestartCheck:
         packets, timeline = self._of_one_experiment(packets, timeline)
-        return Examination(packets, timeline, self.study._observations.window is not None)
+        return RestartCheck(packets, timeline, self.study.observations.window is not None)
 
-    def examine(self, channels: tuple[Channel, ...], examination: Examination) -> Findings:
+    def examine(self, channels: tuple[Channel, ...], restart_check: RestartCheck) -> Findings:
         """If a few members all fail, there are no findings: the run itself judges such a model."""
         runner, members = self._quiet_runner(channels), candidates(self.prior)[self._candidate :]
         failure = ""
@@ -144,7 +145,7 @@ class Setup:
             # Half a deviation of the prior away, a model still runs, and gives other outputs.
             other = self.prior.from_scores(self.prior.to_scores(values[:1]) + 0.5)
             try:
-                trial = partial(examination.findings, values=values[0], other=other[0])
+                trial = partial(restart_check.findings, values=values[0], other=other[0])
                 found: Findings = self.venue(runner, trial)
             except MemberError as error:
                 failure = failure or error.reason
@@ -171,22 +172,22 @@ class Setup:
         return [{"kind": "lost_value", "message": message} for message in found[:_LOSSES_TOLD]]
 
     def still_hold(
-        self, channels: tuple[Channel, ...], examination: Examination, found: Findings
+        self, channels: tuple[Channel, ...], restart_check: RestartCheck, found: Findings
     ) -> bool:
         try:
-            trial = partial(examination.still_hold, found=found)
+            trial = partial(restart_check.still_hold, found=found)
             return bool(self.venue(self._quiet_runner(channels), trial))
         except MemberError:
             return False
 
-    def is_curved(self, channels: tuple[Channel, ...], examination: Examination) -> bool:
+    def is_curved(self, channels: tuple[Channel, ...], restart_check: RestartCheck) -> bool:
         """On a line through the prior, a deviation to each side in the scale that is estimated."""
         # Unequal shares keep parameters that act only as a sum or a ratio from cancelling.
         shares = np.cos(np.arange(len(self.prior)))
         ends = self.prior.from_scores(np.outer([-1, 1], shares))
         middle = self.prior.from_standard(self.prior.to_standard(ends).mean(axis=0, keepdims=True))
         try:
-            trial = partial(examination.is_curved, values=np.vstack([ends, middle]))
+            trial = partial(restart_check.is_curved, values=np.vstack([ends, middle]))
             return bool(self.venue(self._quiet_runner(channels), trial))
         except MemberError:
             return False
@@ -203,7 +204,7 @@ class Setup:
         """The part of a forecast that stored runs can give. The rest is warned of."""
         if self.ensemble is None:
             return packet
-        ensemble = self.ensemble.bind(self.prior, channels, self.study._observations)
+        ensemble = self.ensemble.bind(self.prior, channels, self.study.observations)
         readings, warnings = ensemble.screen(packet.readings)
         if len(readings) < len(packet):
             _log.warning("In the forecast: %s", " ".join(warnings))
@@ -216,7 +217,7 @@ class Setup:
         if not packets[0].experiments:
             return packets, timeline
         first = packets[0].experiments[0]
-        self.constants |= dict(zip(self.study._columns, first.constants.tolist(), strict=True))
+        self.constants |= dict(zip(self.study.columns, first.constants.tolist(), strict=True))
         parts = (each for packet in packets for each in packet.experiments)
         return [each.packet for each in parts if each.name == first.name], timeline.of(first.name)
 
@@ -233,7 +234,7 @@ class Setup:
 
     def _outputs(self, times: Floats, forcing: Forcing | None) -> Sensors:
         if self.ensemble:
-            return self.ensemble.bind(self.prior, None, self.study._observations).outputs()
+            return self.ensemble.bind(self.prior, None, self.study.observations).outputs()
         return self._try(None, times, forcing)
 
     def _try(
@@ -256,14 +257,14 @@ class Setup:
         return tried.sensors
 
     def _quiet_runner(self, channels: tuple[Channel, ...]) -> Runner:
-        """Some of the examination's runs are meant to fail."""
+        """Some of the restart check's runs are meant to fail."""
         runner = self.runner(channels)
         if isinstance(runner.model, CommandModel):
             return replace(runner, model=replace(runner.model, keeps_failed=False), retries=0)
         return runner
 
     def _first_window(self, times: Floats) -> Floats:
-        window, clock = self.study._observations.window, Clock.of(self.study._observations)
+        window, clock = self.study.observations.window, Clock.of(self.study.observations)
         first = times[:2].max() if times[0] == 0 else times[0]  # Time 0 joins the window after it.
         if isinstance(window, tuple):
             edges = [clock.to_model(edge) for edge in window]
@@ -273,7 +274,8 @@ class Setup:
         return times[: max(1, np.searchsorted(times, end * (1 + 1e-12), side="right"))]
 
 
-def _stored_ensemble(study: Study) -> "StoredEnsemble":
-    from smud_ray.forward.ensemble import StoredEnsemble  # Other kinds of model start sooner.
+def _stored_ensemble(study: StudySpec) -> "StoredEnsemble":
+    # Other kinds of model start sooner.
+    from smud_ray.forward.models.ensemble import StoredEnsemble
 
-    return StoredEnsemble.of(study._model, study._folder, study._limits)
+    return StoredEnsemble.of(study.model, study.folder, study.limits)

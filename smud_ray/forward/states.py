@@ -5,17 +5,17 @@ import pickle
 from typing import Any
 
 from smud_ray.errors import InputError
-from smud_ray.forward.command import Restart
-from smud_ray.forward.hotstart import Entry
-from smud_ray.forward.series import Series
+from smud_ray.forward.models.command import Restart
+from smud_ray.forward.program.hotstart import FileEntry
+from smud_ray.forward.program.series import OutputSeries
 
 # The tags and the classes' fields are in run folders. A new field needs a default.
-_CLASSES: dict[str, Any] = {"restart": Restart, "file": Entry, "series": Series}
+_CLASSES: dict[str, Any] = {"restart": Restart, "file": FileEntry, "series": OutputSeries}
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 _NAMES_IN_FORMAT_1 = {
     ("smud_ray.forward.command", "Restart"): Restart,
-    ("smud_ray.forward.hotstart", "Entry"): Entry,
-    ("smud_ray.forward.series", "Series"): Series,
+    ("smud_ray.forward.hotstart", "Entry"): FileEntry,
+    ("smud_ray.forward.series", "Series"): OutputSeries,
 }
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from smud_ray.forward.attendant import Running
+from smud_ray.forward.call_recorder import Running
 
 # A run stands out when it has lasted this many times the longest that has ended, and is not brief.
 _MANY_TIMES, _BRIEF_SECONDS = 5.0, 3.0

@@ -7,8 +7,8 @@ from typing import Any, Literal, Protocol, Self, TypeVar, runtime_checkable
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
+from smud_ray.settings.process_noise import ProcessNoise
 from smud_ray.study.packets import Packet
-from smud_ray.study.process_noise import ProcessNoise
 
 T = TypeVar("T")
 State = TypeVar("State")

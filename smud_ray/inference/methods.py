@@ -1,4 +1,4 @@
-"""The methods that a study can name. A new one is a new folder and a line here."""
+"""Builds the method that a study names. `settings.methods` has their keys."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 
 from smud_ray.inference.contract import Method, Traits
 from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
-from smud_ray.inference.pooled.settings import PooledSettings
-from smud_ray.inference.windowed.settings import WindowedSettings
+from smud_ray.settings.pooled import PooledSettings
+from smud_ray.settings.windowed import WindowedSettings
 from smud_ray.study.correlation import FieldRoot
 from smud_ray.study.priors import Prior
-from smud_ray.study.settings import Settings
 
 
-class Entry(NamedTuple):
-    """`build` imports its method, so that reading a study does not."""
+class MethodEntry(NamedTuple):
+    """`build` imports its method, so that a run loads no other."""
 
-    settings: type[Settings]
     build: Callable[[Prior, Any, Traits], Method[Any]]
     estimates_noise: bool
 
@@ -52,10 +50,9 @@ def _windowed(prior: Prior, settings: WindowedSettings, traits: Traits) -> Metho
     return Windowed(prior, settings)
 
 
-DEFAULT = "pooled"
 METHODS = {
-    "pooled": Entry(PooledSettings, _pooled, estimates_noise=True),
-    "windowed": Entry(WindowedSettings, _windowed, estimates_noise=False),
+    "pooled": MethodEntry(_pooled, estimates_noise=True),
+    "windowed": MethodEntry(_windowed, estimates_noise=False),
 }
 
 

@@ -9,7 +9,7 @@ from smud_ray.study.packets import Packet
 
 
 @dataclass(frozen=True)
-class Request:
+class RunRequest:
     """The arguments of `Engine.simulate`, and the experiment whose forcing the runs get."""
 
     paths: Paths
@@ -20,5 +20,5 @@ class Request:
 
 
 class ConcurrentEngine(Engine, Protocol):
-    def simulate_each(self, requests: Sequence[Request]) -> list[Runs]:
+    def simulate_each(self, requests: Sequence[RunRequest]) -> list[Runs]:
         """The runs of all the requests are made side by side."""

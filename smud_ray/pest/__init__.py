@@ -1,1 +1,1 @@
-"""PEST's files: templates, instructions and control files."""
+"""`smud import`: from a PEST control file to a study."""

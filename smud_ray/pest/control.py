@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
 from smud_ray.errors import InputError, suggest
-from smud_ray.pest.instructions import Instructions, places_of
-from smud_ray.pest.sections import Line, Row, Sections, row_of
-from smud_ray.pest.templates import Template, is_template
-from smud_ray.pest.text import read_text
+from smud_ray.forward.pest.instructions import Instructions, places_of
+from smud_ray.forward.pest.templates import Template, is_template
+from smud_ray.forward.pest.text import read_text
+from smud_ray.pest.sections import ControlLine, ControlRow, Sections, row_of
 
 _PARAMETER = "parnme partrans parchglim parval1 parlbnd parubnd pargp scale offset dercom"
 _PARAMETER_ALIASES = {
@@ -27,10 +27,10 @@ _FILES = "pest_file model_file"
 
 
 @dataclass(frozen=True)
-class Parameter:
+class ControlParameter:
     """`deviation` is 0 unless an external table gives one, and `parent` is "" unless it is tied."""
 
-    row: Row
+    row: ControlRow
     name: str
     transform: str
     value: float
@@ -42,7 +42,7 @@ class Parameter:
     parent: str
 
     @classmethod
-    def of(cls, row: Row) -> Self:
+    def of(cls, row: ControlRow) -> Self:
         name, transform = _name(row, "parnme"), row.text("partrans").lower()
         value, low, high = map(row.number, ("parval1", "parlbnd", "parubnd"))
         if transform not in ("none", "log", "fixed", "tied"):
@@ -66,7 +66,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Observation:
-    row: Row
+    row: ControlRow
     name: str
     value: float
     weight: float
@@ -74,7 +74,7 @@ class Observation:
     deviation: float
 
     @classmethod
-    def of(cls, row: Row) -> Self:
+    def of(cls, row: ControlRow) -> Self:
         name, value, weight = _name(row, "obsnme"), row.number("obsval"), row.number("weight")
         if weight < 0:
             raise row.line.error(f"the weight of {name} is {weight:g}. Give 0 or more.")
@@ -84,21 +84,21 @@ class Observation:
 class Pair(NamedTuple):
     """A template or an instruction file, and the model's file, from the control file's folder."""
 
-    line: Line
+    line: ControlLine
     pest_file: str
     model_file: str
     text: str
 
 
-Named = TypeVar("Named", Parameter, Observation)
+Named = TypeVar("Named", ControlParameter, Observation)
 
 
 @dataclass(frozen=True)
 class Control:
     sections: Sections
-    parameters: dict[str, Parameter]
+    parameters: dict[str, ControlParameter]
     observations: dict[str, Observation]
-    commands: list[Line]
+    commands: list[ControlLine]
     templates: list[Pair]
     instructions: list[Pair]
 
@@ -189,14 +189,14 @@ class Control:
         return not option or option.text.lower() not in ("false", "f", "0")
 
 
-def _name(row: Row, column: str) -> str:
+def _name(row: ControlRow, column: str) -> str:
     name = row.text(column).lower()
     if not name.isprintable() or len(name.split()) != 1:
         raise row.line.error(f"{name[:60]!r} is no name. Write one word, and save it as UTF-8.")
     return name
 
 
-def _deviation(row: Row) -> float:
+def _deviation(row: ControlRow) -> float:
     if row.cells.get("standard_deviation", "nan").lower() == "nan":
         return 0.0
     if (deviation := row.number("standard_deviation")) < 0:
@@ -212,12 +212,12 @@ def _by_name(entries: Iterable[Named]) -> dict[str, Named]:
     return found
 
 
-def _parameters(sections: Sections) -> dict[str, Parameter]:
+def _parameters(sections: Sections) -> dict[str, ControlParameter]:
     lines = sections.lines.get("parameter data", [])
     ties = [line for line in lines if len(line.words) == 2]
     rows = [row_of(line, _PARAMETER.split(), 9) for line in lines if len(line.words) != 2]
     rows += sections.external("parameter data", _PARAMETER_ALIASES)
-    found = _by_name(map(Parameter.of, rows))
+    found = _by_name(map(ControlParameter.of, rows))
     stated = {name: each.row.line for name, each in found.items()}
     for line in ties:
         name, parent = map(str.lower, line.words)
@@ -255,7 +255,7 @@ def _pairs(sections: Sections) -> tuple[list[Pair], list[Pair]]:
     return inputs, outputs
 
 
-def _pair(row: Row, sections: Sections) -> Pair:
+def _pair(row: ControlRow, sections: Sections) -> Pair:
     names = [os.path.normpath(row.text(key).replace("\\", "/")) for key in _FILES.split()]
     for name in names:
         if Path(name).anchor or name[1:3] == ":/" or name.split("/")[0] in (".", ".."):

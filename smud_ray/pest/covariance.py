@@ -9,8 +9,8 @@ import numpy as np
 
 from smud_ray.errors import InputError, suggest
 from smud_ray.pest.control import Control
+from smud_ray.settings.limits import Limits
 from smud_ray.study.covariance_file import read_covariance
-from smud_ray.study.limits import Limits
 
 # An uncertainty file, and the binary forms of a matrix.
 _UNREAD = (".unc", ".jcb", ".jco", ".bin")

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from smud_ray.errors import InputError
-from smud_ray.forward.folders import INPUT_JSON
+from smud_ray.forward.pest.transforms import HEADER
+from smud_ray.forward.program.folders import INPUT_JSON
 from smud_ray.pest import translation
 from smud_ray.pest.control import Control
 from smud_ray.pest.covariance import PriorCovariance
-from smud_ray.pest.dates import DatePattern
 from smud_ray.pest.omissions import omissions
-from smud_ray.pest.transforms import HEADER
 from smud_ray.report.text import counted, listed
-from smud_ray.study.belongings import IGNORE_FILE, Belongings
-from smud_ray.study.limits import Limits
-from smud_ray.study.study import Study
+from smud_ray.settings.limits import Limits
+from smud_ray.settings.pest_dates import DatePattern
+from smud_ray.study.spec import StudySpec
+from smud_ray.study.study_files import IGNORE_FILE, StudyFiles
 
 STUDY, NOT_CARRIED = "study.toml", "not-carried-over.txt"
 _MODEL, _OBSERVATIONS, _TRANSFORMS = "model", "observations.csv", "transforms.csv"
@@ -43,7 +43,7 @@ def import_study(
         raise InputError(f"--dates: {error}") from None
     control = Control.read(path)
     readings, transforms = (
-        translation.Readings.of(control, pattern),
+        translation.ImportedReadings.of(control, pattern),
         translation.transforms(control),
     )
     command, programs = translation.command(control)
@@ -128,7 +128,7 @@ def _omission(finding: str, names: Sequence[str], most: int | None) -> str:
 
 def _write(out: Path, source: Path, programs: list[Path], texts: dict[str, str]) -> None:
     source = source.resolve()
-    found = Belongings(source).survey()
+    found = StudyFiles(source).survey()
     files = {path: stamp for path, stamp in found.items() if not path.is_relative_to(out.resolve())}
     if (size := sum(stamp.size for stamp in files.values())) > _MOST_BYTES:
         raise InputError(
@@ -147,7 +147,7 @@ def _write(out: Path, source: Path, programs: list[Path], texts: dict[str, str])
                 copy.chmod(stamp.mode & 0o777 | stat.S_IWUSR | stat.S_IXUSR * (name in programs))
         for file in filter(texts.get, texts):
             (out / file).write_bytes(texts[file].encode(errors="surrogateescape"))
-        Study.load(out / STUDY)
+        StudySpec.load(out / STUDY)
     except BaseException as error:
         shutil.rmtree(out / _MODEL if existed else out, ignore_errors=True)
         for file in texts if existed else ():

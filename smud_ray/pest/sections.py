@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from smud_ray.errors import InputError
-from smud_ray.pest.text import lines_of, number, read_text
+from smud_ray.forward.pest.text import lines_of, number, read_text
 
 _WORD = re.compile(r"\"([^\"]*)\"|'([^']*)'|(\S+)")
 _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?<!\S)#.*""")
@@ -17,7 +17,7 @@ _OPTION = re.compile(r"(?:\+\+)?\s*(\w+)\s*\(([^()]*)\)\s*")
 _SPELLINGS = {"model inputoutput": "model input/output", "regularisation": "regularization"}
 
 
-class Line(NamedTuple):
+class ControlLine(NamedTuple):
     place: str
     text: str
 
@@ -29,10 +29,10 @@ class Line(NamedTuple):
         return InputError(f"{self.place}: {message}")
 
 
-class Row(NamedTuple):
+class ControlRow(NamedTuple):
     """One entry of a section, by PEST's names for its columns. A blank cell is left out."""
 
-    line: Line
+    line: ControlLine
     cells: dict[str, str]
 
     def text(self, column: str) -> str:
@@ -58,15 +58,15 @@ class Sections:
     """
 
     path: Path
-    end: Line
-    lines: dict[str, list[Line]] = field(default_factory=dict)
-    starts: dict[str, Line] = field(default_factory=dict)
-    options: dict[str, Line] = field(default_factory=dict)
+    end: ControlLine
+    lines: dict[str, list[ControlLine]] = field(default_factory=dict)
+    starts: dict[str, ControlLine] = field(default_factory=dict)
+    options: dict[str, ControlLine] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> Self:
         lines = [
-            Line(line.place, text)
+            ControlLine(line.place, text)
             for line in _lines(path, "The control file")
             if (text := _COMMENT.sub(lambda found: found[1] or "", line.text).strip())
         ]
@@ -89,18 +89,20 @@ class Sections:
                 raise line.error("this is in no section. Put * control data above it.")
             elif title == "control data keyword":
                 key, *value = line.text.split(maxsplit=1)
-                found.options[key.lower()] = Line(line.place, "".join(value).strip("\"'"))
+                found.options[key.lower()] = ControlLine(line.place, "".join(value).strip("\"'"))
             else:
                 found.lines[title].append(line)
         return found
 
-    def rows(self, title: str, columns: str, fewest: int, aliases: dict[str, str]) -> list[Row]:
+    def rows(
+        self, title: str, columns: str, fewest: int, aliases: dict[str, str]
+    ) -> list[ControlRow]:
         """A section's own lines, which have at least the `fewest` columns, and its tables."""
         names = columns.split()
         own = [row_of(line, names, fewest) for line in self.lines.get(title, [])]
         return own + self.external(title, aliases)
 
-    def external(self, title: str, aliases: dict[str, str]) -> list[Row]:
+    def external(self, title: str, aliases: dict[str, str]) -> list[ControlRow]:
         tables = self.lines.get(f"{title} external", [])
         return [row for line in tables for row in self._table(line, aliases)]
 
@@ -114,14 +116,14 @@ class Sections:
             path /= part
         return path
 
-    def _add_options(self, line: Line) -> None:
+    def _add_options(self, line: ControlLine) -> None:
         text = line.text[2:].partition("#")[0].strip()
         if _OPTION.sub("", text):
             raise line.error("write each option as ++name(value).")
         for key, value in _OPTION.findall(text):
-            self.options[key.lower()] = Line(line.place, value.strip().strip("\"'"))
+            self.options[key.lower()] = ControlLine(line.place, value.strip().strip("\"'"))
 
-    def _table(self, line: Line, aliases: dict[str, str]) -> Iterator[Row]:
+    def _table(self, line: ControlLine, aliases: dict[str, str]) -> Iterator[ControlRow]:
         name, *rest = line.words
         words = [part for word in rest for part in word.split("=", 1) if part]
         given = dict(zip(map(str.lower, words[::2]), words[1::2], strict=False))
@@ -145,26 +147,26 @@ class Sections:
                 raise each.error(f"it has {len(cells)} cells. Give the header's {len(header)}.")
             else:
                 pairs = zip(header, cells, strict=True)
-                yield Row(
+                yield ControlRow(
                     each, {key: cell for key, cell in pairs if cell.lower() not in ("", missing)}
                 )
 
 
-def row_of(line: Line, names: list[str], fewest: int) -> Row:
+def row_of(line: ControlLine, names: list[str], fewest: int) -> ControlRow:
     if len(words := line.words) < fewest:
         raise line.error(f"it has {len(words)} entries. Give {' '.join(names[:fewest]).upper()}.")
-    return Row(line, dict(zip(names, words, strict=False)))
+    return ControlRow(line, dict(zip(names, words, strict=False)))
 
 
-def _lines(path: Path, place: str) -> Iterator[Line]:
+def _lines(path: Path, place: str) -> Iterator[ControlLine]:
     for count, text in enumerate(lines_of(read_text(path, place).rstrip("\x1a")), start=1):
-        line = Line(f"{path}, line {count}", text)
+        line = ControlLine(f"{path}, line {count}", text)
         if "\0" in text:
             raise line.error("it holds a zero byte, so it is no text. Save the file as UTF-8.")
         yield line
 
 
-def _cells(line: Line, separator: str) -> list[str]:
+def _cells(line: ControlLine, separator: str) -> list[str]:
     if separator.lower() == "w":
         return line.words
     try:

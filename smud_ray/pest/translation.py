@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from smud_ray.errors import InputError
-from smud_ray.pest.control import Control, Observation, Parameter
-from smud_ray.pest.dates import DatePattern
+from smud_ray.pest.control import Control, ControlParameter, Observation
 from smud_ray.pest.omissions import commands_of_a_run
-from smud_ray.pest.sections import Row
+from smud_ray.pest.sections import ControlRow
+from smud_ray.settings.pest_dates import DatePattern
 
 # As in PEST++, the bounds of a parameter lie so many deviations of its prior apart.
 _SIGMA_RANGE = 4.0
@@ -26,7 +26,7 @@ def priors(control: Control, deviations: Mapping[str, float]) -> dict[str, Any]:
     """`[parameters]`. The `deviations` come first; those of logarithms are decimal, as in PEST."""
     spread = _SIGMA_RANGE
     if option := control.sections.options.get("par_sigma_range"):
-        spread = Row(option, {"par_sigma_range": option.text}).number("par_sigma_range")
+        spread = ControlRow(option, {"par_sigma_range": option.text}).number("par_sigma_range")
         if spread <= 0:
             raise option.error("par_sigma_range must be above 0. Mend it.")
     return {
@@ -38,7 +38,7 @@ def priors(control: Control, deviations: Mapping[str, float]) -> dict[str, Any]:
     }
 
 
-def _prior(parameter: Parameter, deviation: float, spread: float) -> dict[str, Any]:
+def _prior(parameter: ControlParameter, deviation: float, spread: float) -> dict[str, Any]:
     value, low, high = parameter.value, parameter.low, parameter.high
     if parameter.transform == "log":
         own = deviation * math.log(10) or (math.log(high) - math.log(low)) / spread
@@ -84,7 +84,7 @@ def command(control: Control) -> tuple[list[str], list[Path]]:
 
 
 @dataclass(frozen=True)
-class Readings:
+class ImportedReadings:
     """The rows of the file of observations, and the keys of `[observations]` that go with them."""
 
     rows: list[tuple[str, str, str, float]]

@@ -21,7 +21,7 @@ _COLOURS = ("viridis", "magma", "Blues")
 
 
 @dataclass(frozen=True)
-class _Field:
+class _MappedField:
     """`points` are (m, dimensions), and `layers` the three quantities (m,) with their scales."""
 
     points: Floats
@@ -64,7 +64,7 @@ def sentences(view: View) -> Iterator[str]:
 
 
 def maps(view: View, name: str, window: int) -> Chart:
-    field = _Field.of(view, name, window)
+    field = _MappedField.of(view, name, window)
     count = len(view.table("members", window))
     caption = (
         f"After window {window}, from {count:,} draws. A variance from so many is uncertain by "
@@ -80,7 +80,9 @@ def maps(view: View, name: str, window: int) -> Chart:
     return Chart(f"The field {name}", caption, [[each] for each in _plans(field)], 3)
 
 
-def _profiles(view: View, name: str, window: int, field: _Field, axis: int) -> Iterator[Panel]:
+def _profiles(
+    view: View, name: str, window: int, field: _MappedField, axis: int
+) -> Iterator[Panel]:
     order = np.argsort(field.points[:, axis], kind="stable")
     along, estimates = field.points[order, axis], view.windows[window - 1]["parameters"]
     x = spanning(field.labels[axis], along, pad=0)
@@ -93,7 +95,7 @@ def _profiles(view: View, name: str, window: int, field: _Field, axis: int) -> I
         yield Panel(title, x, scale, marks, 170 if title == "mean" else 110)
 
 
-def _plans(field: _Field) -> Iterator[Panel]:
+def _plans(field: _MappedField) -> Iterator[Panel]:
     """Each pixel shows its nearest point, if that is near. A solid is cut at a few heights."""
     from scipy.spatial import KDTree
 

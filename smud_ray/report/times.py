@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from smud_ray.arrays import Floats
 from smud_ray.report.text import rounded
 from smud_ray.report.ticks import moment
-from smud_ray.study.clock import DAY, MICROSECONDS, Clock
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.settings.clock import DAY, MICROSECONDS, Clock
+from smud_ray.settings.observations import ObservationSettings
 
 # Methods know no dates, so their warnings name a model time in these words.
 _AT_TIME = re.compile(r"\bat time (\d+(?:\.\d+)?(?:e[+-]?\d+)?)")

@@ -13,8 +13,8 @@ from typing import Any
 import ray
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.runtime.internals import internal, replace_internal
-from smud_ray.runtime.private import start_private
+from smud_ray.runtime.ray_compat.internals import internal, replace_internal
+from smud_ray.runtime.ray_compat.private import start_private
 
 _KNOCK_SECONDS = 20
 # Each worker of the private Ray tells its log level. The autoscaler tells of each launch that it

@@ -17,10 +17,10 @@ from functools import partial
 from typing import IO, Any
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.forward.function import FunctionModel
 from smud_ray.forward.job import Runner
 from smud_ray.forward.model import CrashError, MemberError
-from smud_ray.study.model_settings import ModelSettings
+from smud_ray.forward.models.function import FunctionModel
+from smud_ray.settings.model import ModelSettings
 
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
@@ -35,13 +35,14 @@ def try_apart(settings: ModelSettings, runner: Runner, trial: Callable[[Runner],
     if isinstance(runner.model.source, str):
         expendable = replace(runner, model=replace(runner.model, expendable=True))
         return _SANDBOX.call(partial(trial, expendable))
-    from smud_ray.runtime.parcel import Parcel  # Only Ray's pickler can send any function.
+    # Only Ray's pickler can send any function.
+    from smud_ray.runtime.transfer.serialized_plan import SerializedPlan
 
-    return _SANDBOX.call(partial(_on_parcel, Parcel.for_trial(runner, settings), trial))
+    return _SANDBOX.call(partial(_on_serialized, SerializedPlan.for_trial(runner, settings), trial))
 
 
-def _on_parcel(parcel: Any, trial: Callable[[Runner], Any]) -> Any:
-    return trial(parcel.open().runner)
+def _on_serialized(serialized: Any, trial: Callable[[Runner], Any]) -> Any:
+    return trial(serialized.open().runner)
 
 
 class _Sandbox:

@@ -11,11 +11,10 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
 from smud_ray.inference.pooled.ensemble.basis import Basis, Carried
-from smud_ray.runtime import codec
-from smud_ray.store import reader
+from smud_ray.store import codec, reader
 from smud_ray.store.files import Files, files_at
 from smud_ray.study.priors import Prior
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 
 # The keys of a line of [parameters] that do not alter its prior.
 _BESIDE_THE_PRIOR: Any = {"guess": True, "unit": True, "drifts": True, "correlation": {"points"}}
@@ -56,7 +55,7 @@ class EarlierRun:
         values = np.column_stack([columns[n].to_numpy() if n in columns else absent for n in names])
         return values[weights > 0], weights[weights > 0]
 
-    def has_priors_of(self, study: Study) -> bool:
+    def has_priors_of(self, study: StudySpec) -> bool:
         return bool(self.manifest.get("prior", {}).get("digest") == lines_digest(study))
 
     def ensemble(self) -> Basis | None:
@@ -72,38 +71,38 @@ class EarlierRun:
         return carried.as_prior()
 
 
-def lines_digest(study: Study) -> str:
+def lines_digest(study: StudySpec) -> str:
     """Of the priors that the study states itself, in their order and with their files' contents."""
     digest = _files_digest(study)
-    for name, spec in study._parameters.items():
+    for name, spec in study.parameters.items():
         own = spec.model_dump(exclude_defaults=True, exclude=_BESIDE_THE_PRIOR)
         digest.update(repr((name, own)).encode())
     return str(digest.hexdigest()[:16])
 
 
-def sources_digest(study: Study) -> str | None:
+def sources_digest(study: StudySpec) -> str | None:
     """Of the files on which the prior rests, so that an edit of one is noticed."""
-    digest, settings = _files_digest(study), study._prior
+    digest, settings = _files_digest(study), study.prior
     if settings and settings.earlier:
-        run = EarlierRun.at(settings.earlier, study._folder)
+        run = EarlierRun.at(settings.earlier, study.folder)
         digest.update(run.files.read(reader.numbered("members", run.window, "parquet")))
-    return digest.hexdigest()[:16] if settings or study._points else None
+    return digest.hexdigest()[:16] if settings or study.points else None
 
 
-def prior_entry(study: Study, prior: Prior) -> dict[str, Any]:
+def prior_entry(study: StudySpec, prior: Prior) -> dict[str, Any]:
     """What `run.json` keeps of the prior beyond the study's lines, for the report."""
-    stated = Prior.of(study._parameters).spread if study._parameters else prior.spread
+    stated = Prior.of(study.parameters).spread if study.parameters else prior.spread
     replaced = np.flatnonzero(stated != prior.spread)
     return {
         "digest": lines_digest(study),
-        "points": {name: points.T.tolist() for name, points in study._points.items()},
+        "points": {name: points.T.tolist() for name, points in study.points.items()},
         "spreads": {prior.names[i]: float(prior.spread[i]) for i in replaced},
     }
 
 
-def _files_digest(study: Study) -> Any:
-    digest = hashlib.sha256(b"".join(points.tobytes() for points in study._points.values()))
-    if study._prior and study._prior.covariance:
-        with (study._folder / study._prior.covariance).open("rb") as file:
+def _files_digest(study: StudySpec) -> Any:
+    digest = hashlib.sha256(b"".join(points.tobytes() for points in study.points.values()))
+    if study.prior and study.prior.covariance:
+        with (study.folder / study.prior.covariance).open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest

@@ -18,11 +18,11 @@ from contextlib import suppress
 from typing import BinaryIO, Self
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.forward.attendant import FAILURE
 from smud_ray.store.files import DiskFiles, Files
 
 _log = logging.getLogger("smud_ray")
 
+FAILURE = "-failed"  # ends the key of a failure
 PENDING = "pending"
 _LOGS = "logs"
 _FRAME = struct.Struct("<II")
@@ -34,7 +34,7 @@ _CLOSING_SECONDS = 10.0
 
 
 class Journal:
-    """Implements `forward.attendant.Record` for one window. Any thread may use it.
+    """Implements `forward.call_recorder.RunRecord` for one window. Any thread may use it.
 
     Attributes:
         known: The entries that were there when it was opened; None for a large one.
@@ -137,7 +137,7 @@ class Journal:
                         log.truncate(0)
 
 
-class Sweeper:
+class JournalCleaner:
     """Removes the runs of stored windows in the background, since that is slow in S3.
 
     On leaving, it finishes its work, unless the run was stopped. The next run removes what is left.

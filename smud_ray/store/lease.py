@@ -17,7 +17,7 @@ from contextlib import ExitStack, suppress
 from typing import Protocol, Self
 
 from smud_ray.errors import InputError, RunError
-from smud_ray.store import witness
+from smud_ray.store import liveness
 
 _log = logging.getLogger("smud_ray")
 
@@ -65,7 +65,7 @@ class Lease(ExitStack):
         self.released.clear()
         with ExitStack() as unless_refused:
             unless_refused.push(self)
-            self.enter_context(witness.witnessed(self.token))
+            self.enter_context(liveness.marked_alive(self.token))
             self.callback(self._withdraw)
             self.renewed = self._claim()
             heart = threading.Thread(target=self._beat, daemon=True)
@@ -111,7 +111,7 @@ class Lease(ExitStack):
                 self.files.remove(f"{_CLAIMS}/{self.token}")
 
     def _outwait(self, others: set[str]) -> None:
-        alive = {token: witness.is_alive(token) for token in others}
+        alive = {token: liveness.is_alive(token) for token in others}
         if any(alive.values()):
             raise locked_out(self.files)
         seen = self._read({token for token in others if alive[token] is None})
@@ -133,7 +133,7 @@ class Lease(ExitStack):
             self.files.overwrite(f"{_OUSTED}/{token}", b"")
         for token in others:
             self.files.remove(f"{_CLAIMS}/{token}")
-            witness.forget(token)
+            liveness.forget(token)
 
     def _read(self, tokens: set[str]) -> dict[str, bytes]:
         claims = {}

@@ -12,14 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from smud_ray.errors import InputError
+from smud_ray.settings.base import Settings
+from smud_ray.settings.clock import Clock
 from smud_ray.store.earlier_run import sources_digest
 from smud_ray.store.files import DiskFiles, Files
 from smud_ray.store.reader import FORMAT
-from smud_ray.study.clock import Clock
 from smud_ray.study.packets import Channel
 from smud_ray.study.revisions import AMEND
-from smud_ray.study.settings import Settings
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
+from smud_ray.study.study import Study, spec_of
 
 _LIBRARIES = ("smud-ray", "ray", "numpy", "scipy", "pandas", "pyarrow")
 # The settings that give earlier windows their meaning. The others may change between runs;
@@ -59,17 +60,17 @@ _FREE_IN_METHOD = ("budget", "window_budget")
 _FREE_IN_PARAMETER = ("guess", "unit")
 
 
-def manifest_of(study: Study, seed: int, files: Files) -> dict[str, Any]:
+def manifest_of(study: StudySpec, seed: int, files: Files) -> dict[str, Any]:
     """`study` holds the settings as they were given; `binding` has the defaults filled in."""
-    here = files.root if isinstance(files, DiskFiles) else study._folder
+    here = files.root if isinstance(files, DiskFiles) else study.folder
     return {
         "format_version": FORMAT,
         "seed": seed,
         "study": _tables(study, exclude_unset=True),
         "binding": _binding(_tables(study), seed) | {_SOURCES: sources_digest(study)},
         "known_changes": _known_changes(study),
-        "folder": str(study._folder),
-        "relative_folder": relative_path(study._folder, here),
+        "folder": str(study.folder),
+        "relative_folder": relative_path(study.folder, here),
         "model_digest": _digest(study),
         "channels": [],
         "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
@@ -93,7 +94,7 @@ def listed(channels: tuple[Channel, ...]) -> list[dict[str, Any]]:
     return [asdict(channel) for channel in channels]
 
 
-def study_in(manifest: dict[str, Any], files: Files) -> Study:
+def study_in(manifest: dict[str, Any], files: Files) -> StudySpec:
     """The study again, for a forecast. It may have moved together with the run folder."""
     tables, folder = manifest["study"], Path(manifest["folder"])
     if str(tables["model"].get("python")).startswith("<"):
@@ -103,11 +104,11 @@ def study_in(manifest: dict[str, Any], files: Files) -> Study:
         )
     if not folder.is_dir() and isinstance(files, DiskFiles):
         folder = Path(os.path.normpath(files.root / manifest["relative_folder"]))
-    return Study(**tables, folder=folder)
+    return spec_of(Study(**tables, folder=folder))
 
 
 def model_in(manifest: dict[str, Any]) -> dict[str, Any]:
-    """The model that made the method's state, as `smud_ray.edits` describes it.
+    """The model that made the method's state, as `smud_ray.session.edits` describes it.
 
     Formats 1 and 2 have no such entry, but digests of some of the same files.
     """
@@ -168,34 +169,34 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[tuple[str
             yield key, was, now
 
 
-def _tables(study: Study, *, exclude_unset: bool = False) -> dict[str, Any]:
+def _tables(study: StudySpec, *, exclude_unset: bool = False) -> dict[str, Any]:
     def dump(settings: Settings, *apart: str) -> dict[str, Any]:
         return settings.model_dump(mode="json", exclude=set(apart), exclude_unset=exclude_unset)
 
-    python, file = study._model.python, study._observations.file
+    python, file = study.model.python, study.observations.file
     if callable(python):
         python = f"<{getattr(python, '__qualname__', type(python).__name__)}>"
     tables: dict[str, Any] = {
-        "model": ({"python": python} if python else {}) | dump(study._model, "python"),
+        "model": ({"python": python} if python else {}) | dump(study.model, "python"),
         "parameters": {
-            name: spec.model_dump(exclude_defaults=True) for name, spec in study._parameters.items()
+            name: spec.model_dump(exclude_defaults=True) for name, spec in study.parameters.items()
         }
-        | study._constants
-        | {name: {"column": column} for name, column in study._columns.items()},
+        | study.constants
+        | {name: {"column": column} for name, column in study.columns.items()},
         "observations": ({"file": file} if isinstance(file, str) else {})
-        | dump(study._observations, "file"),
-        "method": {"name": study._method.name}
-        | study._method.model_dump(exclude_unset=exclude_unset),
-        "limits": dump(study._limits),
+        | dump(study.observations, "file"),
+        "method": {"name": study.method.name}
+        | study.method.model_dump(exclude_unset=exclude_unset),
+        "limits": dump(study.limits),
     }
-    if forcing := study._forcing:
+    if forcing := study.forcing:
         named = {"file": forcing.file} if isinstance(forcing.file, str) else {}
         tables["forcing"] = named | dump(forcing, "file")
-    if study._prior:
-        tables["prior"] = study._prior.model_dump(by_alias=True, exclude_none=True)
-    if study._changes:
+    if study.prior:
+        tables["prior"] = study.prior.model_dump(by_alias=True, exclude_none=True)
+    if study.changes:
         tables["changes"] = [
-            each.model_dump(mode="json", exclude_unset=True) for each in study._changes
+            each.model_dump(mode="json", exclude_unset=True) for each in study.changes
         ]
     return {name: _as_json(table) for name, table in tables.items()}
 
@@ -216,17 +217,16 @@ def _binding(tables: dict[str, Any], seed: int) -> dict[str, Any]:
     return {"seed": seed, "list of parameters": list(tables["parameters"])} | settings
 
 
-def _known_changes(study: Study) -> list[dict[str, Any]]:
-    clock = Clock.of(study._observations)
+def _known_changes(study: StudySpec) -> list[dict[str, Any]]:
+    clock = Clock.of(study.observations)
     return [
-        each.model_dump(mode="json") | {"time": clock.to_model(each.time)}
-        for each in study._changes
+        each.model_dump(mode="json") | {"time": clock.to_model(each.time)} for each in study.changes
     ]
 
 
-def _digest(study: Study) -> str | None:
-    python = study._model.python
-    file = study._folder / python.rpartition(":")[0] if isinstance(python, str) else None
+def _digest(study: StudySpec) -> str | None:
+    python = study.model.python
+    file = study.folder / python.rpartition(":")[0] if isinstance(python, str) else None
     return hashlib.sha256(file.read_bytes()).hexdigest() if file and file.is_file() else None
 
 

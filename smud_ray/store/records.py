@@ -8,7 +8,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Band, Change, Detectable, Reported
-from smud_ray.runtime.coordinator import Step
+from smud_ray.store.step import Step
 from smud_ray.study.experiment_names import own_name
 from smud_ray.study.packets import Channel, Packet, Readings, output_names
 

@@ -23,7 +23,10 @@ _LONGEST_PAUSE_SECONDS = 5.0
 
 
 class S3Files:
-    """Implements `files.Files`. An object appears whole or not at all, so there are no drafts."""
+    """Implements `store.files.Files`.
+
+    An object appears whole or not at all, so there are no drafts.
+    """
 
     def __init__(self, url: str, proven: bool = False) -> None:
         self.bucket = Bucket(url)

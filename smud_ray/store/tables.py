@@ -9,9 +9,9 @@ import pyarrow.parquet as pq
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Sample
-from smud_ray.runtime.coordinator import Step
 from smud_ray.store.files import Files
 from smud_ray.store.reader import damaged, numbered
+from smud_ray.store.step import Step
 from smud_ray.study.packets import Channel, ExperimentPacket, Packet, Readings
 
 ESTIMATE = ("mud", "mean", "low", "high")

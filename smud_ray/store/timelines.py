@@ -9,11 +9,11 @@ import pyarrow as pa
 from smud_ray.store.files import Files
 from smud_ray.store.tables import read_table, spare, write_table
 from smud_ray.study.packets import Packet
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 from smud_ray.study.timeline import Forcing, Timeline
 
 
-def write_timeline(files: Files, study: Study, packet: Packet, timeline: Timeline) -> None:
+def write_timeline(files: Files, study: StudySpec, packet: Packet, timeline: Timeline) -> None:
     for kind in _kinds(study):
         if not packet.experiments:
             write_table(files, kind, packet.index, [_added(kind, packet, timeline)])
@@ -26,13 +26,13 @@ def write_timeline(files: Files, study: Study, packet: Packet, timeline: Timelin
         write_table(files, kind, packet.index, [pa.concat_tables(parts).combine_chunks()])
 
 
-def read_timeline(files: Files, study: Study, windows: int) -> Timeline:
-    if study._observations.experiment is not None:
+def read_timeline(files: Files, study: StudySpec, windows: int) -> Timeline:
+    if study.observations.experiment is not None:
         return Timeline(experiments=read_timelines(files, study, windows))
     return _joined(study, _tables(files, study, windows))
 
 
-def read_timelines(files: Files, study: Study, windows: int) -> dict[str, Timeline]:
+def read_timelines(files: Files, study: StudySpec, windows: int) -> dict[str, Timeline]:
     """Of each experiment that has one."""
     parted: dict[str, dict[str, pa.Table]] = {}
     for kind, table in _tables(files, study, windows).items():
@@ -43,11 +43,11 @@ def read_timelines(files: Files, study: Study, windows: int) -> dict[str, Timeli
     return {name: _joined(study, tables) for name, tables in parted.items()}
 
 
-def _kinds(study: Study) -> list[str]:
-    return ["forcing"] * bool(study._forcing) + ["blanks"] * study._observations.totals
+def _kinds(study: StudySpec) -> list[str]:
+    return ["forcing"] * bool(study.forcing) + ["blanks"] * study.observations.totals
 
 
-def _tables(files: Files, study: Study, windows: int) -> dict[str, pa.Table]:
+def _tables(files: Files, study: StudySpec, windows: int) -> dict[str, pa.Table]:
     numbers = range(1, windows + 1)
     return {kind: read_table(files, kind, numbers) for kind in _kinds(study) if windows}
 
@@ -62,10 +62,10 @@ def _added(kind: str, packet: Packet, timeline: Timeline) -> pa.Table:
     return pa.table(forcing[first:].as_dict())
 
 
-def _joined(study: Study, tables: dict[str, pa.Table]) -> Timeline:
+def _joined(study: StudySpec, tables: dict[str, pa.Table]) -> Timeline:
     forcing, blanks = None, np.empty(0)
-    if study._forcing and "forcing" in tables:
-        table, names = tables["forcing"], study._forcing.names
+    if study.forcing and "forcing" in tables:
+        table, names = tables["forcing"], study.forcing.names
         values = np.column_stack([table[name].to_numpy() for name in names])
         forcing = Forcing(names, table["time"].to_numpy(), values)
         rows = np.column_stack([forcing.time, values])

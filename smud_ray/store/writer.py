@@ -8,15 +8,15 @@ from itertools import islice
 from typing import Any
 
 from smud_ray.errors import InputError, TooManyFailures
-from smud_ray.runtime.coordinator import Step
 from smud_ray.store import journal, reader
 from smud_ray.store.files import Files, MemoryFiles
 from smud_ray.store.manifest import channels_in, listed, manifest_of, model_in, require_same_study
 from smud_ray.store.reader import CHECKPOINTS, FORMAT, MANIFEST, STATE, WINDOWS, numbered
 from smud_ray.store.records import record_of
+from smud_ray.store.step import Step
 from smud_ray.store.tables import read_packet, read_table, tables_of, write_table
 from smud_ray.study.packets import Packet
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 from smud_ray.study.windows import Position
 
 _log = logging.getLogger("smud_ray")
@@ -67,9 +67,9 @@ class RunWriter:
             first state of that model, so an edit that is undone before then costs nothing.
     """
 
-    def __init__(self, files: Files, study: Study, seed: int | None) -> None:
+    def __init__(self, files: Files, study: StudySpec, seed: int | None) -> None:
         self.files = files
-        self.text = study._text
+        self.text = study.text
         old = reader.read_manifest(files) if MANIFEST in files.names() else {}
         windows = reader.count_windows(files)
         self.manifest = manifest_of(study, old.get("seed", 0) if seed is None else seed, files)

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 
 from smud_ray.errors import InputError, suggest
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.packets import Channel
-from smud_ray.study.tables.names import fold, matches
+from smud_ray.tables.names import fold, matches
 
 Outputs = Mapping[str, int | None]
 _NUMBERED = re.compile(r"(.*?)[_.-]?(?:\[(\d+)\]|\((\d+)\)|(\d+))")

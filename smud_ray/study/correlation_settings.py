@@ -8,8 +8,8 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.study.limits import Limits
-from smud_ray.study.settings import Settings
+from smud_ray.settings.base import Settings
+from smud_ray.settings.limits import Limits
 
 _AXES = ("x", "y", "z")
 _LABELS = {"", "id", "cell", "node", "index", "name", "point", "label", "unnamed: 0"}
@@ -79,7 +79,7 @@ def _coordinates(names: list[str]) -> list[int]:
 
 
 def _read(path: Path, limits: Limits) -> Floats:
-    from smud_ray.study.tables import read_table  # A study with no field is read without Arrow.
+    from smud_ray.tables import read_table  # A study with no field is read without Arrow.
 
     table = read_table(path, limits=limits, time=_AXES[:1])
     columns = [table.names[place] for place in _coordinates(list(table.names))]

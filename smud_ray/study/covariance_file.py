@@ -10,9 +10,9 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.study.layout import Layout
-from smud_ray.study.limits import Limits
-from smud_ray.study.tables import contents
+from smud_ray.settings.layout import Layout
+from smud_ray.settings.limits import Limits
+from smud_ray.tables import contents
 
 _PEST_HEADER = re.compile(r"\s*(\d{1,9})\s+(\d{1,9})\s+(-1|1|2)\s*")
 # Fortran writes 1D-3 for 1E-3, and drops the letter from an exponent of three digits.

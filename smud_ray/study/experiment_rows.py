@@ -9,13 +9,13 @@ import numpy as np
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.observations import Rows, open_table
 from smud_ray.study.selection import select
-from smud_ray.study.study import Study
-from smud_ray.study.tables.dates import distinct
-from smud_ray.study.tables.names import fold
-from smud_ray.study.tables.stored import Absent
+from smud_ray.study.spec import StudySpec
+from smud_ray.tables.dates import distinct
+from smud_ray.tables.names import fold
+from smud_ray.tables.stored import Absent
 
 # As `experiment`, this makes each file of a folder one, unless the files have such a column.
 FILE = "file"
@@ -30,7 +30,7 @@ class ExperimentRows:
 
     def __init__(
         self,
-        study: Study,
+        study: StudySpec,
         settings: ObservationSettings,
         source: Any,
         *,
@@ -38,10 +38,10 @@ class ExperimentRows:
         forcing: bool = False,
     ) -> None:
         self._settings, self._growing, self._forcing = settings, growing, forcing
-        self._column = study._observations.experiment or FILE
-        self._beside = settings.file is study._observations.file
+        self._column = study.observations.experiment or FILE
+        self._beside = settings.file is study.observations.file
         self.table = open_table(
-            settings, study._folder, study._limits, source, growing=growing, forcing=forcing
+            settings, study.folder, study.limits, source, growing=growing, forcing=forcing
         )
         self._kept = np.ones(len(self.table), dtype=bool)
         self.rows = self._parted() if len(self.table) else {}

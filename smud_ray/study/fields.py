@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
-from smud_ray.study.limits import Limits
+from smud_ray.settings.limits import Limits
 from smud_ray.study.priors import Parameter
 
 

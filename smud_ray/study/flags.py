@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError
-from smud_ray.study.tables import Table
-from smud_ray.study.tables.dates import distinct
-from smud_ray.study.tables.names import fold
+from smud_ray.tables import Table
+from smud_ray.tables.dates import distinct
+from smud_ray.tables.names import fold
 
 # Each of NONMEM's columns, and what a value other than 0 means there.
 _NONMEM = {

@@ -12,20 +12,20 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import InputError
+from smud_ray.settings.clock import Clock
+from smud_ray.settings.forcing import Between
+from smud_ray.settings.shared_clock import SharedClock
 from smud_ray.study.channels import channels_of
-from smud_ray.study.clock import Clock
 from smud_ray.study.forcing_files import read_series, under_forcing
 from smud_ray.study.forcing_rows import OwnRows, joined, reread, share_clock, usual_step
-from smud_ray.study.forcing_settings import Between
 from smud_ray.study.observations import Rows, open_rows
 from smud_ray.study.packets import Readings
 from smud_ray.study.revisions import LONG_STEP, review, when
-from smud_ray.study.shared_clock import SharedClock
-from smud_ray.study.study import Study
-from smud_ray.study.tables.names import matches
-from smud_ray.study.tables.stored import Absent, Undecided
+from smud_ray.study.spec import StudySpec
 from smud_ray.study.timeline import Forcing
 from smud_ray.study.windows import Position
+from smud_ray.tables.names import matches
+from smud_ray.tables.stored import Absent, Undecided
 
 _log = logging.getLogger("smud_ray")
 _START = Position()
@@ -40,10 +40,10 @@ class ForcingFeed:
         open: Gives the rows of a file or a source. For one of several experiments, it is replaced.
     """
 
-    def __init__(self, study: Study, used: Forcing | None, warn: Callable[[str], None]) -> None:
-        assert study._forcing
-        self._study, self._warn, self._table = study, warn, study._forcing
-        self._sources = self._table.sources(study._observations)
+    def __init__(self, study: StudySpec, used: Forcing | None, warn: Callable[[str], None]) -> None:
+        assert study.forcing
+        self._study, self._warn, self._table = study, warn, study.forcing
+        self._sources = self._table.sources(study.observations)
         self._clock = Clock.of(self._sources[0])
         self._known = self._stored = used or Forcing.empty(self._table.names)
         self.first_reading = np.inf
@@ -59,9 +59,12 @@ class ForcingFeed:
 
     @classmethod
     def of(
-        cls, study: Study, used: Forcing | None = None, warn: Callable[[str], None] = _log.warning
+        cls,
+        study: StudySpec,
+        used: Forcing | None = None,
+        warn: Callable[[str], None] = _log.warning,
     ) -> Self | None:
-        return cls(study, used, warn) if study._forcing else None
+        return cls(study, used, warn) if study.forcing else None
 
     @property
     def known(self) -> Forcing:
@@ -232,7 +235,7 @@ class ForcingFeed:
             now = now[:-1]
         before, now = used[early] + before, reread(used, series)[early] + now
         revised = "keep" if keep else self._sources[0].revised
-        settings = self._study._observations.model_copy(update={"revised": revised})
+        settings = self._study.observations.model_copy(update={"revised": revised})
         with under_forcing():
             found = review(_readings(before), _readings(now), self._channels, settings, self.label)
         for warning in found:
@@ -363,8 +366,8 @@ def require(feed: ForcingFeed | None) -> ForcingFeed:
     return feed
 
 
-def _all_rows(study: Study, settings: SharedClock, source: Any, growing: bool) -> Rows:
-    return open_rows(settings, study._folder, study._limits, source, growing=growing, forcing=True)
+def _all_rows(study: StudySpec, settings: SharedClock, source: Any, growing: bool) -> Rows:
+    return open_rows(settings, study.folder, study.limits, source, growing=growing, forcing=True)
 
 
 def _begins(series: Iterable[OwnRows]) -> float:

@@ -8,25 +8,25 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError
+from smud_ray.settings.clock import Clock
+from smud_ray.settings.shared_clock import SharedClock
 from smud_ray.study.channels import channels_of
-from smud_ray.study.clock import Clock
 from smud_ray.study.forcing_rows import OwnRows, usual_step
 from smud_ray.study.observations import Rows
 from smud_ray.study.revisions import when
-from smud_ray.study.shared_clock import SharedClock
-from smud_ray.study.study import Study
+from smud_ray.study.spec import StudySpec
 
 
 def read_series(
-    study: Study, settings: SharedClock, rows: Rows, label: str, warn: Callable[[str], None]
+    study: StudySpec, settings: SharedClock, rows: Rows, label: str, warn: Callable[[str], None]
 ) -> dict[str, OwnRows]:
     """Each series that `settings` names."""
-    assert study._forcing
+    assert study.forcing
     clock, found = Clock.of(settings), {}
     with under_forcing():
         for channel in (channels_of(settings) or ()) if len(rows.times) else ():
             readings, positions = rows.own_rows(channel)
-            between = study._forcing.kind_of(channel.output)
+            between = study.forcing.kind_of(channel.output)
             own = OwnRows(readings.time, readings.value, between, label, channel.column)
             for time in readings.time[readings.censored != 0][:1]:
                 raise InputError(

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats
-from smud_ray.study.forcing_settings import Between
+from smud_ray.settings.forcing import Between
 from smud_ray.study.revisions import LONG_STEP
 from smud_ray.study.timeline import Forcing
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError, suggest
-from smud_ray.study.observation_settings import (
+from smud_ray.settings.observations import (
     COUNT_KINDS,
     Noise,
     ObservationSettings,
     RelativeNoise,
 )
 from smud_ray.study.packets import Readings
-from smud_ray.study.tables import Table
+from smud_ray.tables import Table
 
 # Below this mean a Poisson count is visibly skewed (by 1/√30, about 0.2), and no longer normal.
 _SMALL_COUNT = 30

@@ -13,20 +13,20 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import InputError
-from smud_ray.study import doubts, flags, noise_checks, start_reviews
-from smud_ray.study.channels import Outputs, channels_of, match_channels
-from smud_ray.study.clock import Clock, merge_rounded
-from smud_ray.study.limits import Limits
-from smud_ray.study.observation_settings import (
+from smud_ray.settings.clock import Clock, merge_rounded
+from smud_ray.settings.limits import Limits
+from smud_ray.settings.observations import (
     Noise,
     ObservationSettings,
 )
+from smud_ray.study import flags, noise_checks, start_reviews, suspect_values
+from smud_ray.study.channels import Outputs, channels_of, match_channels
 from smud_ray.study.packets import NO_WEIGHT, Channel, Readings, output_names
 from smud_ray.study.selection import Labels, holding, select, turned
 from smud_ray.study.stated_noise import noise_by_output, sigma_of
-from smud_ray.study.tables import Table, read_table, restarts
-from smud_ray.study.tables.numbers import matching, read_censored, without_gaps
-from smud_ray.study.tables.times import read_times
+from smud_ray.tables import Table, read_table, restarts
+from smud_ray.tables.numbers import matching, read_censored, without_gaps
+from smud_ray.tables.times import read_times
 
 __all__ = ["Observations", "Rows", "channels_of", "open_rows", "open_table"]
 
@@ -204,7 +204,7 @@ class Rows:
             parts.append(self._series(channel, index, outputs.index(name), noises[name], own))
             read[own] |= ~np.isnan(values := parts[-1].value)
             if not self._settings.totals and not parts[-1].unweighted.any():
-                doubts.of_counter(table, self._column_of(channel), self._rows[own], values)
+                suspect_values.of_counter(table, self._column_of(channel), self._rows[own], values)
         self._review_flags(channels, self._rows[read])
         if self._labels is None:  # Row by row, they are in order unless a time repeats.
             known = np.stack([~np.isnan(part.value) for part in parts], axis=1).ravel()
@@ -220,7 +220,9 @@ class Rows:
             + self._flagged * (len(parts) if self._labels is None else 1)
         )
         if self._labels is None and self.share_times:
-            doubts.of_replicates(table, self._rows, self._times, self._settings.time_columns)
+            suspect_values.of_replicates(
+                table, self._rows, self._times, self._settings.time_columns
+            )
         if self._settings.totals and self._before and len(self.times):
             start_reviews.of_first_total(table, self._rows[0], self._before)
         count = partial(self._count_readings, channels)
@@ -287,7 +289,7 @@ class Rows:
             if used.all()
             else (table, column, rows[used], values[used])
         )
-        doubts.of_values(*checked, self._growing or self._partial)
+        suspect_values.of_values(*checked, self._growing or self._partial)
         noise_checks.of_values(*checked, sides[used], self._settings.noise_kind(channel.output))
         return Readings(*np.broadcast_arrays(times, index, output, values, floor, relative, sides))
 

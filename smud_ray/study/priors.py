@@ -11,10 +11,10 @@ from pydantic import ConfigDict, Field, PositiveInt, field_validator, model_vali
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from smud_ray.arrays import Bools, Floats, Ints
+from smud_ray.settings.base import Settings
 from smud_ray.study.correlation import Correlated
 from smud_ray.study.correlation_settings import FieldCorrelation
 from smud_ray.study.distributions import EPSILON, Truncated, frozen
-from smud_ray.study.settings import Settings
 
 _KINDS = ("uniform", "loguniform", "normal", "lognormal")
 _Edge = Annotated[float, Field(allow_inf_nan=True)]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from smud_ray.errors import InputError
-from smud_ray.study.clock import Clock
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.settings.clock import Clock
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.packets import Channel, Readings
 
 _KEY = ["time", "channel", "value", "floor", "relative", "censored"]

@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from smud_ray.arrays import Bools, Ints
 from smud_ray.errors import InputError, suggest
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.channels import channels_of
-from smud_ray.study.observation_settings import ObservationSettings
-from smud_ray.study.tables import Table, wide
-from smud_ray.study.tables.dates import distinct
-from smud_ray.study.tables.names import fold
-from smud_ray.study.tables.stored import Absent
+from smud_ray.tables import Table, wide
+from smud_ray.tables.dates import distinct
+from smud_ray.tables.names import fold
+from smud_ray.tables.stored import Absent
 
 
 class Labels:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from smud_ray.arrays import Ints
-from smud_ray.study.observation_settings import ObservationSettings
-from smud_ray.study.tables import Table
+from smud_ray.settings.observations import ObservationSettings
+from smud_ray.tables import Table
 
 
 def of_first_total(table: Table, row: int, began: float) -> None:

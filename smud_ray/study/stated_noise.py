@@ -6,14 +6,14 @@ import numpy as np
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import InputError, suggest
-from smud_ray.study.observation_settings import (
+from smud_ray.settings.observations import (
     COUNT_KINDS,
     Noise,
     ObservationSettings,
     RelativeNoise,
 )
 from smud_ray.study.packets import NO_WEIGHT
-from smud_ray.study.tables import Table
+from smud_ray.tables import Table
 
 
 def noise_by_output(settings: ObservationSettings, outputs: Sequence[str]) -> dict[str, Noise]:

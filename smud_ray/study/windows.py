@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.study.limits import Limits
+from smud_ray.settings.limits import Limits
 from smud_ray.study.packets import Packet, Readings
 
 # A time this close to an edge, as a share of the window, is on it: 3 × 0.1 closes at 0.3.

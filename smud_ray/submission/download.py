@@ -11,9 +11,9 @@ from contextlib import closing
 from functools import partial
 from typing import BinaryIO
 
-from smud_ray.runtime import letters
-from smud_ray.runtime.jobs import Job
-from smud_ray.submission.cargo import RUN
+from smud_ray.runtime.transfer import kv_upload
+from smud_ray.runtime.transfer.jobs import RayJob
+from smud_ray.submission.bundle import RUN
 from smud_ray.submission.link import TRANSFER_OUTAGE_SECONDS, Link
 
 HEAD_FOLDER = "smud-runs"
@@ -43,7 +43,7 @@ class Downloads:
         with closing(self.cluster.read(self.node, self.run, name)) as pieces:
             for piece in pieces:
                 into.write(piece)
-                slow = into.tell() > letters.PART_BYTES and time.monotonic() > due
+                slow = into.tell() > kv_upload.PART_BYTES and time.monotonic() > due
                 if slow and parts is None and (parts := self._split(name)):
                     break
         if parts:
@@ -56,7 +56,7 @@ class Downloads:
     def _split(self, name: str) -> list[str]:
         """Split a file on the head, and return its parts' names. Earlier parts are removed."""
         folder = f"{_PARTS}/{uuid.uuid4().hex}"
-        split = f"split -a 6 -b {letters.PART_BYTES} {shlex.quote(name)} {folder}/x"
+        split = f"split -a 6 -b {kv_upload.PART_BYTES} {shlex.quote(name)} {folder}/x"
         if not self._execute(f"rm -rf {_PARTS} && mkdir -p {folder} && {split}"):
             return []
         return self.link.patiently(partial(self.names, f"{folder}/*"), _CURE)
@@ -66,7 +66,7 @@ class Downloads:
             return self.link.patiently(partial(self.read, part), _CURE, TRANSFER_OUTAGE_SECONDS)
 
         last = read(parts[-1])  # First, since it tells the file's size.
-        size = (len(parts) - 1) * letters.PART_BYTES + len(last)
+        size = (len(parts) - 1) * kv_upload.PART_BYTES + len(last)
         with self.link.progress(size, f"fetching {name}", "Fetched") as show:
             for part in parts[:-1]:
                 into.write(read(part))
@@ -77,7 +77,7 @@ class Downloads:
     def _execute(self, command: str) -> bool:
         """Run a shell command in the run folder, as a job of its own. True if it succeeded."""
         entrypoint = f"cd ~/{HEAD_FOLDER}/{self.run}/{RUN} && {command}"
-        job = Job.new(owner := f"{self.run}-parts", "", follows=False)
+        job = RayJob.new(owner := f"{self.run}-parts", "", follows=False)
         job = self.link.patiently(partial(self.cluster.start, job, owner, entrypoint), _CURE)
         while job.running:
             time.sleep(_POLL_SECONDS)

@@ -20,11 +20,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 from smud_ray.errors import RunError
-from smud_ray.runtime import jobs, letters
+from smud_ray.runtime.transfer import jobs, kv_upload
 from smud_ray.store.files import DiskFiles
-from smud_ray.study.tables.folder import packet_files
-from smud_ray.submission.cargo import fingerprint, shipped_name
+from smud_ray.submission.bundle import fingerprint, shipped_name
 from smud_ray.submission.link import Link
+from smud_ray.tables.folder import packet_files
 
 _log = logging.getLogger("smud_ray")
 
@@ -59,9 +59,9 @@ class Feeder:
         there: Inventory = {name: (size, digest) for name, (size, digest) in listed.items()}
         if self.posted and self.posted[0] == there and time.monotonic() < self.posted[1]:
             return  # The job has yet to take the last upload.
-        with tempfile.TemporaryFile() as letter:
-            if self._write_letter(letter, stamps, there):
-                self.link.post(self.run, _KIND, letter)
+        with tempfile.TemporaryFile() as upload:
+            if self._write_upload(upload, stamps, there):
+                self.link.post(self.run, _KIND, upload)
                 self.posted = there, time.monotonic() + _RESEND_SECONDS
             else:
                 self.matched, self.posted = stamps, None
@@ -74,10 +74,10 @@ class Feeder:
                 stamps[path] = found.st_mtime_ns, found.st_ctime_ns, found.st_size, found.st_ino
         return stamps
 
-    def _write_letter(self, into: BinaryIO, stamps: dict[Path, _Stamp], there: Inventory) -> bool:
+    def _write_upload(self, into: BinaryIO, stamps: dict[Path, _Stamp], there: Inventory) -> bool:
         """For each change a line of JSON, then its bytes. False if there is none."""
         self.known = {path: each for path, each in self.known.items() if path in stamps}
-        with gzip.GzipFile(fileobj=into, mode="wb", compresslevel=1) as letter:
+        with gzip.GzipFile(fileobj=into, mode="wb", compresslevel=1) as upload:
             for path in sorted(stamps, key=lambda path: (stamps[path][0], path)):
                 name = shipped_name(path)
                 if self.known.get(path) == (stamps[path], there.get(name)):
@@ -95,10 +95,10 @@ class Feeder:
                 if old != self.known[path][1]:
                     after = old if old and _entry(content[: old[0]]) == old else None
                     new = content[after[0] :] if after else content
-                    letter.write(json.dumps([name, after, len(new)]).encode() + b"\n" + new)
+                    upload.write(json.dumps([name, after, len(new)]).encode() + b"\n" + new)
             for name in there.keys() - map(shipped_name, stamps):
-                letter.write(json.dumps([name, None, None]).encode() + b"\n")
-            return bool(letter.tell())
+                upload.write(json.dumps([name, None, None]).encode() + b"\n")
+            return bool(upload.tell())
 
 
 class _Copies:
@@ -113,11 +113,11 @@ class _Copies:
         }
         self._publish()
 
-    def apply(self, letter: BinaryIO) -> None:
+    def apply(self, upload: BinaryIO) -> None:
         """Write all changes to drafts before renaming any, so that the run sees no partial file."""
         drafts: dict[str, tuple[Path, tuple[int, str]] | None] = {}
         with tempfile.TemporaryDirectory(dir=self.desk.root) as scratch:
-            for name, content in self._changes(letter):
+            for name, content in self._changes(upload):
                 drafts[name] = None
                 if content is not None:
                     (draft := Path(scratch, str(len(drafts)))).write_bytes(content)
@@ -135,8 +135,8 @@ class _Copies:
                     self.inventory.pop(name, None)
         self._publish()
 
-    def _changes(self, letter: BinaryIO) -> Iterator[tuple[str, bytes | None]]:
-        with gzip.GzipFile(fileobj=letter, mode="rb") as stream:
+    def _changes(self, upload: BinaryIO) -> Iterator[tuple[str, bytes | None]]:
+        with gzip.GzipFile(fileobj=upload, mode="rb") as stream:
             while line := stream.readline():
                 name, after, size = json.loads(line)
                 path, new = self.root / name, None if size is None else stream.read(size)
@@ -162,9 +162,9 @@ def fed(run: str, root: Path, sources: list[Path], desk: Path) -> Iterator[None]
     def receive() -> None:
         while not done.wait(_POLL_SECONDS):
             try:
-                with tempfile.SpooledTemporaryFile(letters.PART_BYTES, dir=str(desk)) as letter:
-                    if letters.collect(run, _KIND, letter):  # type: ignore[arg-type]
-                        copies.apply(letter)  # type: ignore[arg-type]
+                with tempfile.SpooledTemporaryFile(kv_upload.PART_BYTES, dir=str(desk)) as upload:
+                    if kv_upload.collect(run, _KIND, upload):  # type: ignore[arg-type]
+                        copies.apply(upload)  # type: ignore[arg-type]
             except (OSError, EOFError, ValueError, zlib.error, RunError) as error:
                 _log.warning(
                     "New data could not be stored on the head, and are sent again: %s", error

@@ -9,12 +9,12 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
-from smud_ray.assimilation import Assimilation
 from smud_ray.errors import InputError, RunError
-from smud_ray.runtime import jobs, letters
+from smud_ray.runtime.transfer import jobs, kv_upload
+from smud_ray.session.assimilation import Assimilation
 from smud_ray.store.files import DiskFiles
-from smud_ray.study.study import Study
-from smud_ray.submission.cargo import RUN, STUDY, Order, renamed, unpack
+from smud_ray.study.spec import StudySpec
+from smud_ray.submission.bundle import RUN, STUDY, JobOrder, renamed, unpack
 from smud_ray.submission.download import HEAD_FOLDER
 from smud_ray.submission.feed import fed
 from smud_ray.submission.mirror import record_print
@@ -44,40 +44,40 @@ def submitted(run: str) -> Iterator[tuple[Assimilation, bool]]:
             ) from None
         if order.version != (here := version("smud-ray")):
             _log.warning("The cluster has smud-ray %s, and the laptop %s.", here, order.version)
-        study = Study.load(place / STUDY / order.study)
+        study = StudySpec.load(place / STUDY / order.study)
         _point_at(sources, study)
         with Assimilation(study, order.out or place / RUN, order.seed, None) as assimilation:
             yield assimilation, order.follow
 
 
-def _point_at(copies: dict[str, Path], study: Study) -> None:
+def _point_at(copies: dict[str, Path], study: StudySpec) -> None:
     """Make the study read the `copies` of its data."""
 
     def here(file: str) -> str:
         # A relative path leads to the copy by itself, unless it is in Windows's form.
-        if file not in copies or os.path.normpath(study._folder / file) == str(copies[file]):
+        if file not in copies or os.path.normpath(study.folder / file) == str(copies[file]):
             return file
         return str(copies[file])
 
-    for table in ("_observations", "_forcing"):
+    for table in ("observations", "forcing"):
         if settings := getattr(study, table):
             given = {key: getattr(settings, key) for key in settings.model_fields_set}
             setattr(study, table, settings.model_copy(update=renamed(given, here)))
 
 
-def settle(run: str, place: Path) -> Order:
+def settle(run: str, place: Path) -> JobOrder:
     """Unpack the submission. The laptop's run replaces the head's, unless that continues it."""
     arrived = place / "arrived"
     shutil.rmtree(arrived, ignore_errors=True)
     try:
         with tempfile.TemporaryFile(dir=place) as whole:
-            if not letters.collect(run, STUDY, whole):
+            if not kv_upload.collect(run, STUDY, whole):
                 raise RunError(
                     "The study's files have not reached the head. Install the same version of "
                     "smud-ray on the laptop and on the cluster, and submit again."
                 )
             unpack(whole, arrived)
-        order = Order.read(arrived)
+        order = JobOrder.read(arrived)
         replaced = [STUDY]
         if record_print(DiskFiles(place / RUN), order.windows) != order.last:
             if not (arrived / RUN).is_dir():

@@ -15,13 +15,13 @@ from typing import TextIO
 
 from smud_ray.errors import InputError, RunError
 from smud_ray.report.live import LiveReport
-from smud_ray.runtime.jobs import FORGOTTEN, Cluster, Job
+from smud_ray.runtime.transfer.jobs import FORGOTTEN, Cluster, RayJob
 from smud_ray.store import reader
 from smud_ray.store.files import DiskFiles, Files, MemoryFiles, files_at
 from smud_ray.store.outbox import has_pending
 from smud_ray.store.writer import require_run_or_nothing
-from smud_ray.study.study import Study
-from smud_ray.submission.cargo import RUN, STUDY, Cargo, Order, fingerprint, shipped_name
+from smud_ray.study.spec import StudySpec
+from smud_ray.submission.bundle import RUN, STUDY, Bundle, JobOrder, fingerprint, shipped_name
 from smud_ray.submission.download import HEAD_FOLDER, Downloads
 from smud_ray.submission.feed import Feeder
 from smud_ray.submission.link import Link
@@ -46,15 +46,15 @@ class Request:
     lines: TextIO | None
 
 
-def submit(study: Study, address: str, request: Request, say: Callable[[str], None]) -> bool:
+def submit(study: StudySpec, address: str, request: Request, say: Callable[[str], None]) -> bool:
     """Run the study on a cluster, or join the job that already does. True once it is done."""
-    cargo, files = Cargo.of(study, follow=request.follow), files_at(request.out)
+    bundle, files = Bundle.of(study, follow=request.follow), files_at(request.out)
     if local := isinstance(files, DiskFiles):
         require_run_or_nothing(files)
     link = Link(Cluster(address), say, tireless=request.follow and request.wait)
     live = LiveReport(files) if local and request.follow and request.wait else nullcontext()
     with files.locked() if local else nullcontext(), live as report:
-        return _Submission(link, study, cargo, files, request, report).see_through()
+        return _Submission(link, study, bundle, files, request, report).see_through()
 
 
 class _Submission:
@@ -63,15 +63,15 @@ class _Submission:
     def __init__(
         self,
         link: Link,
-        study: Study,
-        cargo: Cargo,
+        study: StudySpec,
+        bundle: Bundle,
         files: Files,
         request: Request,
         report: LiveReport | None,
     ) -> None:
         self.report = report
         self.link, self.cluster, self.say = link, link.cluster, link.say
-        self.study, self.cargo, self.files, self.request = study, cargo, files, request
+        self.study, self.bundle, self.files, self.request = study, bundle, files, request
         self.mirror = Mirror(files, study) if isinstance(files, DiskFiles) else None
         self.run = self.mirror.run if self.mirror else fingerprint(request.out.rstrip("/").encode())
         self.in_step = False  # whether the head is known to have all that this machine has
@@ -84,21 +84,21 @@ class _Submission:
             if job.status != FORGOTTEN or not self.request.follow:
                 return self._conclude(job)
             self.say(f"The cluster no longer knows the job {job.name}. Starting another.")
-            self.cargo, self.in_step = Cargo.of(self.study, follow=True), False
+            self.bundle, self.in_step = Bundle.of(self.study, follow=True), False
             job = self._send()
         return self._leave(job) if job else True
 
-    def _due_job(self) -> Job | None:
+    def _due_job(self) -> RayJob | None:
         """The job that does what was asked, started now if need be. None if that is done."""
         request, job = self.request, self.cluster.latest(self.run)
         if not job:
             return self._send()
-        same = job.digest == self.cargo.digest(request.seed)
+        same = job.digest == self.bundle.digest(request.seed)
         if not job.running:
             self._look(job)
             if job.status != "SUCCEEDED":
                 self.say(f"The last job, {job.name}, {_fate(job)}. Starting another.")
-            elif same and self.in_step and not (self.study._alerts and has_pending(self.files)):
+            elif same and self.in_step and not (self.study.alerts and has_pending(self.files)):
                 return None
             return self._send()
         self.say(f"The job {job.name} is still running.")
@@ -115,16 +115,16 @@ class _Submission:
         else:
             self.say("What has changed since it started is sent once it has ended.")
         self._watch(job, feed=False)
-        self.cargo = Cargo.of(self.study, follow=request.follow)
+        self.bundle = Bundle.of(self.study, follow=request.follow)
         return self._send()
 
-    def _send(self) -> Job:
+    def _send(self) -> RayJob:
         files = self.mirror.files if self.mirror else MemoryFiles()
         windows = reader.count_windows(files)
-        order = Order(
+        order = JobOrder(
             version=version("smud-ray"),
-            study=shipped_name(self.cargo.study),
-            sources={file: shipped_name(path) for file, path in self.cargo.sources.items()},
+            study=shipped_name(self.bundle.study),
+            sources={file: shipped_name(path) for file, path in self.bundle.sources.items()},
             seed=self.request.seed,
             out=None if self.mirror else self.request.out,
             follow=self.request.follow,
@@ -134,7 +134,7 @@ class _Submission:
         names = self.mirror.to_continue() if self.mirror and not self.in_step else []
         try:
             with tempfile.TemporaryFile() as archive:
-                self.cargo.pack(archive, order, files, names)
+                self.bundle.pack(archive, order, files, names)
                 self.link.post(self.run, STUDY, archive)
         except OSError as error:
             raise RunError(
@@ -142,19 +142,19 @@ class _Submission:
             ) from None
         # Where the cluster shares this machine's disk, it need not have the environment activated.
         path = f'PATH="$PATH":{shlex.quote(str(Path(sys.executable).parent))}'
-        job = Job.new(self.run, self.cargo.digest(order.seed), order.follow)
+        job = RayJob.new(self.run, self.bundle.digest(order.seed), order.follow)
         start = partial(self.cluster.start, job, self.run, f"{path} smud job {self.run}")
         job = self.link.patiently(start, _AGAIN)
         self.say(f"Submitted the job {job.name}.")
         return job
 
-    def _watch(self, job: Job, *, feed: bool = True, briefly: bool = False) -> Job:
+    def _watch(self, job: RayJob, *, feed: bool = True, briefly: bool = False) -> RayJob:
         """Until the job ends, or `briefly`: in silence, and only until it has all our data.
 
         The whole log and the run's listing grow for weeks, so they are fetched only once the end
         of the log has changed. The longer nothing happens, the more seldom that is asked.
         """
-        sources = self.cargo.sources.values()
+        sources = self.bundle.sources.values()
         feed = feed and self.request.follow and job.follows and bool(sources)
         feeder = Feeder(self.link, self.run, sources) if feed else None
         shown, seen, stirred, asked = 0, None, time.monotonic(), 0.0
@@ -177,7 +177,7 @@ class _Submission:
             self._leave(job)
             raise
 
-    def _step(self, job: Job, feeder: Feeder | None) -> tuple[Job, str]:
+    def _step(self, job: RayJob, feeder: Feeder | None) -> tuple[RayJob, str]:
         job = self.cluster.now(job)
         if not (job.running and job.node):
             return job, ""
@@ -185,10 +185,10 @@ class _Submission:
             feeder.send(job.node)
         return job, self.cluster.last_lines(job)
 
-    def _look(self, job: Job) -> tuple[Job, str]:
+    def _look(self, job: RayJob) -> tuple[RayJob, str]:
         """The job and its log, with its finished windows fetched and told."""
 
-        def look() -> tuple[Job, str]:
+        def look() -> tuple[RayJob, str]:
             now = self.cluster.now(job)
             log = self.cluster.log(now) if now.node else ""
             if self.mirror and now.node:
@@ -202,7 +202,7 @@ class _Submission:
 
     def _tell(self) -> None:
         if self.request.lines:
-            from smud_ray.following import tell, unbroken
+            from smud_ray.session.following import tell, unbroken
 
             for window in range(self.told + 1, reader.count_windows(self.files) + 1):
                 with unbroken():
@@ -211,7 +211,7 @@ class _Submission:
         if self.report:
             self.report.refresh()
 
-    def _show(self, job: Job, log: str, shown: int) -> int:
+    def _show(self, job: RayJob, log: str, shown: int) -> int:
         """Print the log's whole lines after the first `shown`, with this machine's paths."""
         there = rf"[^\s\"']*/{HEAD_FOLDER}/{self.run}/"
         lines = log.splitlines()[: log.count("\n") if job.running else None]
@@ -221,15 +221,15 @@ class _Submission:
                 self.say(re.sub(there + RUN, lambda _: f"{self.request.out} (on the head)", here))
         return len(lines)
 
-    def _leave(self, job: Job) -> bool:
+    def _leave(self, job: RayJob) -> bool:
         later = _AGAIN if self.mirror else f"`smud show {self.request.out}` prints its results."
-        if job.follows and self.cargo.sources:
+        if job.follows and self.bundle.sources:
             later = f"It gets new data only while `smud submit --follow` runs. {later}"
         stop = f"ray job stop {job.name} --address {self.cluster.address}"
         self.say(f"It goes on without this machine. {later} To stop it:\n  {stop}")
         return False
 
-    def _conclude(self, job: Job) -> bool:
+    def _conclude(self, job: RayJob) -> bool:
         if job.status == "SUCCEEDED":
             return True
         if job.exit_code == _NOT_FOUND:
@@ -242,7 +242,7 @@ class _Submission:
         raise RunError(f"The job {job.name} {_fate(job)}. The finished windows are kept. {_AGAIN}")
 
 
-def _fate(job: Job) -> str:
+def _fate(job: RayJob) -> str:
     if job.status == "STOPPED":
         return "was stopped"
     if job.status == FORGOTTEN:

@@ -12,8 +12,8 @@ from rich import progress
 
 from smud_ray.errors import RunError
 from smud_ray.report.terminal import console
-from smud_ray.runtime import letters
-from smud_ray.runtime.jobs import Cluster, Unreachable
+from smud_ray.runtime.transfer import kv_upload
+from smud_ray.runtime.transfer.jobs import Cluster, Unreachable
 
 T = TypeVar("T")
 
@@ -53,28 +53,28 @@ class Link:
         """Upload a whole file, in parts."""
 
         def put(part: int | str, data: bytes) -> None:
-            request = partial(self.cluster.put, letters.package(run, kind, part), data)
+            request = partial(self.cluster.put, kv_upload.package(run, kind, part), data)
             self.patiently(request, "Nothing was started. Submit again.", TRANSFER_OUTAGE_SECONDS)
 
         size, count = content.seek(0, os.SEEK_END), 0
         content.seek(0)
         try:
             with self.progress(size, "sending", "Sent") as show:
-                while data := content.read(letters.PART_BYTES):
+                while data := content.read(kv_upload.PART_BYTES):
                     put(count, data)
                     count += 1
                     show(content.tell())
         except KeyboardInterrupt:
             with suppress(Unreachable):  # The head would hold these parts in its memory.
                 for part in range(count):
-                    self.cluster.put(letters.package(run, kind, part), b"")
+                    self.cluster.put(kv_upload.package(run, kind, part), b"")
             raise
-        put(letters.SEAL, b"%d" % count)
+        put(kv_upload.SEAL, b"%d" % count)
 
     @contextmanager
     def progress(self, size: int, doing: str, done: str) -> Iterator[Callable[[int], None]]:
         """A bar in a terminal, and a line now and then anywhere else."""
-        if size <= letters.PART_BYTES:
+        if size <= kv_upload.PART_BYTES:
             yield lambda sent: None
         elif (terminal := console(stderr=True)).is_terminal:
             with progress.Progress(

@@ -11,8 +11,8 @@ from smud_ray.store.manifest import relative_path
 from smud_ray.store.outbox import OUTBOX
 from smud_ray.store.reader import CHECKPOINTS, MANIFEST, WINDOWS, numbered
 from smud_ray.store.writer import thin_checkpoints
-from smud_ray.study.study import Study
-from smud_ray.submission.cargo import STUDY, fingerprint, renamed, shipped_name, source_of
+from smud_ray.study.spec import StudySpec
+from smud_ray.submission.bundle import STUDY, fingerprint, renamed, shipped_name, source_of
 from smud_ray.submission.download import Downloads
 
 _IDENTITY = ".submitted"
@@ -22,7 +22,7 @@ _NUMBERED = re.compile(r"(\w+)/(\d+)\.\w+")
 class Mirror:
     """The caller holds the folder's lock. `run` names the run on the cluster."""
 
-    def __init__(self, files: DiskFiles, study: Study) -> None:
+    def __init__(self, files: DiskFiles, study: StudySpec) -> None:
         self.files, self.study = files, study
         try:
             self.run = fingerprint(files.read(_IDENTITY))
@@ -50,7 +50,7 @@ class Mirror:
         if not there and not head.names(MANIFEST):
             return True
         self._fetch_manifest(head)
-        if self.study._alerts and head.names(OUTBOX):
+        if self.study.alerts and head.names(OUTBOX):
             self._write(OUTBOX, head.read(OUTBOX))
         checkpoints = head.names(f"{CHECKPOINTS}/*")
         checkpoint = reader.checkpoint_among(checkpoints, there)
@@ -65,8 +65,8 @@ class Mirror:
     def _fetch_manifest(self, head: Downloads) -> None:
         """Fetch `run.json`, and point it at this machine's study, so that `smud forecast` works."""
         manifest = json.loads(head.read(MANIFEST))
-        manifest["folder"] = str(self.study._folder)
-        manifest["relative_folder"] = relative_path(self.study._folder, self.files.root)
+        manifest["folder"] = str(self.study.folder)
+        manifest["relative_folder"] = relative_path(self.study.folder, self.files.root)
         for table in manifest["study"].keys() & {"observations", "forcing"}:
             manifest["study"][table] = renamed(manifest["study"][table], self._original)
         content = json.dumps(manifest, indent=1).encode()
@@ -77,7 +77,7 @@ class Mirror:
 
     def _original(self, copy: str) -> str:
         """The study's own path for a file that the head has read."""
-        for file in self.study._data_files:
+        for file in self.study.data_files:
             if copy.endswith(f"/{STUDY}/{shipped_name(source_of(self.study, file))}"):
                 return file
         return copy

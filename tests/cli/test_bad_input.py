@@ -6,7 +6,7 @@ import pytest
 from decay import command, edit, write_study
 
 import smud_ray as smud
-from smud_ray.runtime import actor
+from smud_ray.runtime.coordinator import actor
 
 
 @pytest.fixture(autouse=True)

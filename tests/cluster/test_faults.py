@@ -16,20 +16,21 @@ from cluster.studies import held, numbers, set_gate, write_study
 from ray.core.generated.common_pb2 import NodeDeathInfo
 
 import smud_ray as smud
-from smud_ray.assimilation import Assimilation
 from smud_ray.forward.setup import Setup
 from smud_ray.inference.contract import Paths
-from smud_ray.runtime import losses, pool, tasks
-from smud_ray.runtime.coordinator import Plan
-from smud_ray.runtime.parcel import Parcel
+from smud_ray.runtime.coordinator.coordinator import Plan
+from smud_ray.runtime.pool import losses, pool, tasks
+from smud_ray.runtime.transfer.serialized_plan import SerializedPlan
+from smud_ray.session.assimilation import Assimilation
 from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.study import spec_of
 
 
 def test_that_a_run_outlives_a_worker_and_the_coordinator(shared_ray, tmp_path, caplog):
     study = write_study(tmp_path / "study", tmp_path)
     set_gate(tmp_path, 3)
     with (
-        Assimilation(smud.Study.load(study), tmp_path / "run", None, None) as run,
+        Assimilation(spec_of(study), tmp_path / "run", None, None) as run,
         ThreadPoolExecutor(1) as thread,
     ):
         running = thread.submit(list, run.advance(run.pending()))
@@ -98,10 +99,10 @@ def test_that_runs_that_a_vanished_node_may_have_had_are_sent_again(
     monkeypatch.setattr(pool, "_GRACE_SECONDS", 0)
     monkeypatch.setattr(losses, "_dead_nodes", lambda: dict.fromkeys(tmp_path.iterdir(), 2))
     channels = (Channel("y", None, "y"),)
-    plan = Plan.of(Setup(study_of(silent_once, max_concurrent=1)), channels, 0)
+    plan = Plan.of(Setup(spec_of(study_of(silent_once, max_concurrent=1))), channels, 0)
     packet = blank_packet(channels, 1, 0.0, np.array([2.0]), np.ones((1, 2)))
     paths = Paths.constant(np.array([[0.5], [1.0]]))
-    runs = pool.RayEngine(Parcel.of(plan)).simulate(paths, None, [packet])
+    runs = pool.RayEngine(SerializedPlan.of(plan)).simulate(paths, None, [packet])
     assert runs.outputs.tolist() == [[1.0], [2.0]]
 
 
@@ -119,8 +120,8 @@ def test_that_a_diagnostic_that_a_vanished_node_may_have_had_is_sent_again(
     monkeypatch.setattr(losses, "_GRACE_SECONDS", 0)
     monkeypatch.setattr(losses, "_dead_nodes", lambda: dict.fromkeys(tmp_path.iterdir(), 2))
     monkeypatch.setattr(tasks, "diagnostic", tasks.diagnostic.options(num_cpus=0.5))
-    plan = Plan.of(Setup(study_of(lambda *_: None)), (Channel("y", None, "y"),), 0)
-    engine = pool.RayEngine(Parcel.of(plan))
+    plan = Plan.of(Setup(spec_of(study_of(lambda *_: None))), (Channel("y", None, "y"),), 0)
+    engine = pool.RayEngine(SerializedPlan.of(plan))
     assert engine.diagnose(silent_once, np.ones((2, 2)), [(1,), (2,), (3,)]) == [4, 8, 12]
 
 

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from smud_ray.submission import feed
-from smud_ray.submission.cargo import shipped_name
+from smud_ray.submission.bundle import shipped_name
 
 
 class Wire:

@@ -11,11 +11,12 @@ from cluster.hosts import wait_until
 from cluster.studies import held, numbers, set_gate, write_study
 
 import smud_ray as smud
-from smud_ray import following
-from smud_ray.assimilation import Assimilation
 from smud_ray.report import live
+from smud_ray.session import following
+from smud_ray.session.assimilation import Assimilation
 from smud_ray.store import reader
 from smud_ray.store.files import files_at
+from smud_ray.study.study import spec_of
 
 
 @pytest.fixture
@@ -102,8 +103,8 @@ def test_that_packets_behind_one_with_no_line_end_are_not_held_for_ever(tmp_path
     (folder / "1.csv").write_text("".join([header, *lines[:3]]).rstrip())
     (folder / "2.csv").write_text("".join([header, *lines[3:]]))
     monkeypatch.setattr(following, "_STILL_SECONDS", 1.5)
-    monkeypatch.setattr("smud_ray.study.tables.folder._REST_SECONDS", 1.0)
-    with Assimilation(smud.Study.load(study), None, None, "inline") as run:
+    monkeypatch.setattr("smud_ray.tables.folder._REST_SECONDS", 1.0)
+    with Assimilation(spec_of(study), None, None, "inline") as run:
         arrivals = following.arrivals(run)
         assert len(next(arrivals) or next(arrivals)) == 2
 
@@ -191,7 +192,7 @@ def test_that_a_file_may_be_rewritten_while_it_is_followed(tmp_path, monkeypatch
 
 def test_that_a_bad_row_that_stays_ends_the_watch_with_its_place(tmp_path, quick):
     study = decay.write_study(tmp_path, count=3)
-    with Assimilation(smud.Study.load(study), tmp_path / "run", None, "inline") as run:
+    with Assimilation(spec_of(study), tmp_path / "run", None, "inline") as run:
         arrivals = following.arrivals(run)
         list(run.advance(next(arrivals)))
         (tmp_path / "data.csv").write_text(decay.rows(3) + "four,1.0\n")

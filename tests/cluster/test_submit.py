@@ -30,8 +30,10 @@ def tunnel(host):
 
 def through_tunnel(folder, options):
     """`smud submit`, which takes 3 s of silence for a break, and sends parts of 200 kB."""
-    hurry = "jobs._SILENCE_SECONDS, letters.PART_BYTES = 3, 200_000"
-    program = f"from smud_ray.runtime import jobs, letters; from smud_ray import cli; {hurry}"
+    hurry = "jobs._SILENCE_SECONDS, kv_upload.PART_BYTES = 3, 200_000"
+    program = (
+        f"from smud_ray.runtime.transfer import jobs, kv_upload; from smud_ray import cli; {hurry}"
+    )
     place = f"{folder} --out {folder}-run --address http://127.0.0.1:8266"
     return f"python -c '{program}; cli.main()' submit {place} {options}"
 
@@ -98,10 +100,10 @@ def test_that_a_study_arrives_over_a_slow_link_that_breaks(host, tunnel):
 
 DOWNLOAD = """
 import sys
-from smud_ray.runtime import jobs, letters
+from smud_ray.runtime.transfer import jobs, kv_upload
 from smud_ray.submission import download, link
 
-download._WHOLE_SECONDS, letters.PART_BYTES = 0, 200_000
+download._WHOLE_SECONDS, kv_upload.PART_BYTES = 0, 200_000
 tunnel = link.Link(jobs.Cluster("http://127.0.0.1:8266"), print, tireless=False)
 with open("fetched", "wb") as file:
     download.Downloads(tunnel, sys.argv[1], "large").copy("state", file)

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from needs import need
 
-import smud_ray as smud
-from smud_ray.checking import check
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.setup import Setup
 from smud_ray.inference.contract import Paths
+from smud_ray.session.checking import check
 from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.study import spec_of
 
 WELLS = tuple(Channel(name, None, name) for name in ("W1", "W2", "W3", "W4"))
 
@@ -29,9 +29,7 @@ def test_that_hot_starts_and_a_schedule_both_give_the_shifted_heads(folder):
     days = np.arange(1.0, 31).reshape(3, 10)
     packets = [blank_packet(WELLS, i + 1, 10.0 * i, days[i], np.ones((4, 2))) for i in range(3)]
     hot, cold = (
-        LocalEngine(Setup(smud.Study.load(folder / name)).runner(WELLS)).simulate(
-            path, None, packets
-        )
+        LocalEngine(Setup(spec_of(folder / name)).runner(WELLS)).simulate(path, None, packets)
         for name in ("study.toml", "no-restart.toml")
     )
     np.testing.assert_allclose(hot.outputs, cold.outputs, atol=1e-5)
@@ -41,4 +39,4 @@ def test_that_hot_starts_and_a_schedule_both_give_the_shifted_heads(folder):
 
 @pytest.mark.parametrize("name", ["study.toml", "no-restart.toml"])
 def test_that_the_check_finds_it_sound(folder, name):
-    assert check(smud.Study.load(folder / name))["warnings"] == []
+    assert check(spec_of(folder / name))["warnings"] == []

@@ -11,7 +11,8 @@ from decay import command
 from experiments.heating import GAIN, PARAMETERS, advance, is_near, last, rate_of, rows, run, study
 
 import smud_ray as smud
-from smud_ray.assimilation import Assimilation
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.study.study import spec_of
 
 
 def test_that_a_later_experiment_begins_at_its_own_time_0(tmp_path):
@@ -57,7 +58,7 @@ def test_that_a_followed_window_closes_on_each_clock(tmp_path):
         done = followed.advance(followed.pending(growing=True))
         return [(each["end"], each["experiments"]) for each in done]
 
-    with Assimilation(study("data.csv", folder=tmp_path), None, 0, "inline") as followed:
+    with Assimilation(spec_of(study("data.csv", folder=tmp_path)), None, 0, "inline") as followed:
         assert arrive(rows("a", 6)) == [(4, ["a"])]
         # A newer experiment shows that no more of the older one need be awaited.
         assert arrive(pd.concat([rows("a", 6), rows("b", 2)])) == [(6, ["a"])]

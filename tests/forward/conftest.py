@@ -10,6 +10,7 @@ import pytest
 from needs import need_compiler
 
 import smud_ray
+from smud_ray.study.study import spec_of
 
 _PREAMBLE = """\
 import json, os, sys
@@ -84,7 +85,7 @@ def run_members(line):
 
     def run(model, values=(0.5,), windows=((1, 2, 3),), failed=None):
         channels = (Channel("y", None, "y"),)
-        engine = LocalEngine(Setup(line(model), failed).runner(channels))
+        engine = LocalEngine(Setup(spec_of(line(model)), failed).runner(channels))
         engine.require_successes = lambda: None
         paths, states, t0, parts = Paths.constant(np.array(values)[:, None]), None, 0.0, []
         for index, times in enumerate(windows, start=1):

@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 
 import smud_ray
-from smud_ray.checking import check
 from smud_ray.cli import execute
 from smud_ray.errors import RunError
 from smud_ray.inference.contract import Traits
 from smud_ray.report.terminal import show_check
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 FEW = {"name": "windowed", "members": 12}
 HOT = """
@@ -78,7 +79,7 @@ def losing(amount):
 def test_that_runs_must_repeat_and_split(line, model, expected, observations, tmp_path, capsys):
     study = line(model, columns={"y": "Level [m]"}, **observations)
     (tmp_path / "data.csv").write_text("time,Level [m]\n1,0.6\n2,0.8\n3,1.7\n4,1.9\n5,2.7\n6,2.8\n")
-    found = check(study)
+    found = check(spec_of(study))
     assert kinds(found) == expected
     assert all("column 'Level [m]'" in warning["message"] for warning in found["warnings"])
     show_check(found)
@@ -86,7 +87,7 @@ def test_that_runs_must_repeat_and_split(line, model, expected, observations, tm
 
 
 def test_that_a_mismatch_is_judged_by_the_noise(line):
-    assert kinds(check(line(losing(0.01), sigma=0.005))) == ["restart_mismatch"]
+    assert kinds(check(spec_of(line(losing(0.01), sigma=0.005)))) == ["restart_mismatch"]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +100,7 @@ def test_that_a_mismatch_is_judged_by_the_noise(line):
     ],
 )
 def test_that_a_program_that_ignores_its_restart_is_seen(program, line, scratch, body, words):
-    warnings = check(line(program(body)))["warnings"]
+    warnings = check(spec_of(line(program(body))))["warnings"]
     assert len(warnings) == bool(words)
     assert not words or re.search(words, warnings[0]["message"])
     assert not list(scratch.iterdir())
@@ -109,8 +110,8 @@ def test_that_with_no_restart_outputs_must_not_depend_on_the_end(line):
     def coarse(params, state, t0, times):
         return {"y": times + times[-1]}, None
 
-    assert kinds(check(line({"python": sound, "restart": False}))) == []
-    assert kinds(check(line({"python": coarse, "restart": False}))) == ["restart_mismatch"]
+    assert kinds(check(spec_of(line({"python": sound, "restart": False})))) == []
+    assert kinds(check(spec_of(line({"python": coarse, "restart": False})))) == ["restart_mismatch"]
 
 
 def test_that_a_run_warns_before_its_ensemble_and_again_when_continued(line, tmp_path, caplog):
@@ -165,7 +166,7 @@ def test_that_a_change_that_cannot_be_followed_is_flagged_dated_and_warned_of(tm
 @pytest.mark.parametrize("restart", [True, False])
 def test_that_the_cost_brackets_what_is_spent(line, restart):
     study = line({"python": sound, "restart": restart}, FEW | {"members": 40})
-    cost = check(study)["cost"]
+    cost = check(spec_of(study))["cost"]
     spent = smud_ray.run(study, address="inline").to_dict()["member_windows"]
     assert cost["member_windows"][0] <= spent <= cost["member_windows"][1] <= 5 * spent
     assert 0 < cost["seconds_per_run"] < 1
@@ -184,7 +185,7 @@ def test_that_pooled_is_foretold_its_runs_by_how_curved_the_model_is(restart, po
         {"a": {"uniform": [0, 2]}, "b": {"normal": [0, 1]}},
         {"file": data, "time": "t", "window": 3, "sigma": 0.3},
     )
-    low, high = check(study)["cost"]["member_windows"]
+    low, high = check(spec_of(study))["cost"]["member_windows"]
     spent = smud_ray.run(study, address="inline").to_dict()["member_windows"]
     # A plane keeps a stencil and half a wave of the first 20 runs. A curved model keeps them all.
     assert low == (12 + 8 * (6 if restart else 21) if power == 1 else 20 * (6 if restart else 21))
@@ -193,11 +194,13 @@ def test_that_pooled_is_foretold_its_runs_by_how_curved_the_model_is(restart, po
 
 def test_that_no_more_runs_are_foretold_than_the_budget_allows(line):
     study = line({"python": sound, "restart": False}, {"budget": 30})
-    assert check(study)["cost"]["member_windows"][1] == 30
+    assert check(spec_of(study))["cost"]["member_windows"][1] == 30
 
 
 def test_that_the_cost_is_shown_for_the_runs_that_fit_at_once(line, capsys):
-    found = check(line(sound)) | {"cost": {"seconds_per_run": 600, "member_windows": [120, 300]}}
+    found = check(spec_of(line(sound))) | {
+        "cost": {"seconds_per_run": 600, "member_windows": [120, 300]}
+    }
     show_check(found, 4)
     shown = capsys.readouterr().out
     assert re.search(r"(?s)10 min.*120 to 300.*5\.0 hours to 12 hours.*4 at a time", shown)
@@ -214,7 +217,7 @@ def advance(params, state, t0, times):
 
 def test_that_a_crash_in_the_trial_is_survived_and_told(line, tmp_path, capsys):
     (tmp_path / "model.py").write_text(CRASHING.format("abs(params['a'] - 0.5) < 0.02"))
-    [warning] = check(line({"python": "model.py:advance"}))["warnings"]
+    [warning] = check(spec_of(line({"python": "model.py:advance"})))["warnings"]
     assert re.search(r"(?s)crashed Python \(signal 11.*model.py\", line 4", warning["message"])
     (tmp_path / "model.py").write_text(CRASHING.format("True"))
     with pytest.raises(RunError, match="crashed Python"):

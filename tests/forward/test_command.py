@@ -6,9 +6,10 @@ import pytest
 from needs import need_compiler
 
 import smud_ray
-from smud_ray.checking import check
 from smud_ray.errors import InputError
 from smud_ray.examples import Example
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 LINE = "write((t, a * t) for t in times)\n"
 TWO_WINDOWS = ((1, 2), (3, 4))
@@ -146,14 +147,16 @@ def test_that_a_retry_keeps_its_parameters_and_gets_a_clean_folder(program, run_
 
 def test_that_a_failed_trial_leaves_only_the_folder_that_it_names(program, line, scratch):
     with pytest.raises(InputError, match=r"no column 'y'.*'Y2'") as raised:
-        check(line(program("write([(t, 1) for t in times], 'time,Y2')"), columns={"y": "y"}))
+        check(
+            spec_of(line(program("write([(t, 1) for t in times], 'time,Y2')"), columns={"y": "y"}))
+        )
     [kept] = scratch.iterdir()
     assert str(kept) in str(raised.value)
 
 
 def test_that_a_program_that_stops_only_at_a_windows_end_passes_the_check(program, line):
     model = program(f"assert times[-1] % 3 == 0\n{LINE}")
-    assert check(line(model))["model"]["columns"] == {"y": ["y"]}
+    assert check(spec_of(line(model)))["model"]["columns"] == {"y": ["y"]}
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 
 import smud_ray
-from smud_ray.checking import check
 from smud_ray.errors import InputError
-from smud_ray.forward.ensemble import _too_dry
+from smud_ray.forward.models.ensemble import _too_dry
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 TIMES = 600.0 * np.arange(1, 13)
 VALUES = np.linspace(0, 1, 41)
@@ -139,9 +140,9 @@ def test_that_names_which_lost_their_zeros_can_be_padded(stored, tmp_path):
     padded = stored(model={"outputs": "runs/{run:03d}/fort.61"})
     plain = stored()
     pd.read_csv(tmp_path / "parameters.csv").to_csv(tmp_path / "parameters.csv", index=False)
-    assert check(padded)["observations"]["count"] == 24
+    assert check(spec_of(padded))["observations"]["count"] == 24
     with pytest.raises(InputError, match="run:03d"):
-        check(plain)
+        check(spec_of(plain))
 
 
 @pytest.mark.parametrize(
@@ -165,9 +166,9 @@ def test_that_a_wrong_table_of_runs_is_bad_input(stored, tmp_path, table, words)
     study = stored()
     (tmp_path / "parameters.csv").write_text(table)
     with pytest.raises(InputError, match=words):
-        check(study)
+        check(spec_of(study))
 
 
 def test_that_a_column_that_no_run_has_is_bad_input(stored):
     with pytest.raises(InputError, match="no column 'depth' or 'gauge'"):
-        check(stored(data=levels(TRUE).assign(gauge=1.0), columns={"depth": "gauge"}))
+        check(spec_of(stored(data=levels(TRUE).assign(gauge=1.0), columns={"depth": "gauge"})))

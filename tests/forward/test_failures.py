@@ -14,7 +14,7 @@ from needs import need_linux
 
 import smud_ray
 from smud_ray.errors import RunError
-from smud_ray.forward import mishaps
+from smud_ray.forward import node_failures
 from smud_ray.report.terminal import show_summary
 
 WINDOWED = {"name": "windowed", "members": 200, "eps_pred": 0.5}
@@ -61,7 +61,7 @@ def test_that_an_unruly_program_on_ray_gives_the_estimate_and_leaves_no_process(
 
 def test_that_a_kill_between_two_programs_leaves_no_folder(scratch):
     script = (
-        "import os; from smud_ray.forward.folders import RunFolders;"
+        "import os; from smud_ray.forward.program.folders import RunFolders;"
         "held = RunFolders(None, True);"
         "print(held.folder.is_dir(), flush=True); os.kill(os.getpid(), 9)"
     )
@@ -240,7 +240,7 @@ def test_that_a_broken_model_is_not_run_for_the_whole_ensemble(line):
 def test_that_only_a_program_that_is_ended_from_outside_is_run_again(
     program, run_members, tmp_path, monkeypatch, ending, again
 ):
-    monkeypatch.setattr(mishaps, "_LAST_SECONDS", 0.0)
+    monkeypatch.setattr(node_failures, "_LAST_SECONDS", 0.0)
     body = f"""
         if not os.path.exists(mark := {str(tmp_path / "mark")!r}):
             os.mkdir(mark)
@@ -254,7 +254,7 @@ def test_that_only_a_program_that_is_ended_from_outside_is_run_again(
 def test_that_a_worker_that_is_ended_just_after_its_program_launches_no_other(
     program, run_members, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(mishaps, "time", SimpleNamespace(sleep=sys.exit))
+    monkeypatch.setattr(node_failures, "time", SimpleNamespace(sleep=sys.exit))
     model = program(f"print(1, file=open({str(tmp_path / 'log')!r}, 'a')); os.kill(os.getpid(), 9)")
     with pytest.raises(SystemExit):
         run_members(model)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import smud_ray
-from smud_ray.checking import check
 from smud_ray.errors import InputError, RunError
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 HEAD = "import numpy as np\ndef advance(params, state, t0, times):\n    "
 FILE = {"python": "model.py:advance"}
@@ -48,13 +49,13 @@ def test_that_a_wrong_function_is_bad_input(line, tmp_path, source, words):
 def test_that_a_batched_function_must_put_members_first(line, tmp_path, body, words):
     (tmp_path / "model.py").write_text(HEAD + body)
     with pytest.raises(InputError, match=words):
-        check(line(FILE | {"batched": True}, columns={"y": "y"}))
+        check(spec_of(line(FILE | {"batched": True}, columns={"y": "y"})))
 
 
 def test_that_an_exception_shows_the_users_line_and_the_parameters(line, tmp_path):
     (tmp_path / "model.py").write_text(HEAD + "np.linalg.inv(np.zeros((2, 2)))")
     with pytest.raises(RunError) as raised:
-        check(line(FILE))
+        check(spec_of(line(FILE)))
     message = str(raised.value)
     assert "LinAlgError" in message
     assert "with a = 0.5" in message
@@ -63,7 +64,7 @@ def test_that_an_exception_shows_the_users_line_and_the_parameters(line, tmp_pat
 
 def test_that_the_check_fails_a_model_that_gives_only_nan(line):
     with pytest.raises(RunError, match="NaN"):
-        check(line(lambda params, state, t0, times: ({"y": times * np.nan}, None)))
+        check(spec_of(line(lambda params, state, t0, times: ({"y": times * np.nan}, None))))
 
 
 def test_that_a_model_that_fails_in_most_of_its_prior_passes_with_a_warning(line):
@@ -71,7 +72,7 @@ def test_that_a_model_that_fails_in_most_of_its_prior_passes_with_a_warning(line
         assert params["a"] > 0.8
         return {"y": times}, None
 
-    [warning] = check(line(advance))["warnings"]
+    [warning] = check(spec_of(line(advance)))["warnings"]
     assert warning["kind"] == "failed_trial"
     assert "failed in one trial run" in warning["message"]
 

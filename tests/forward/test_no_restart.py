@@ -9,6 +9,7 @@ from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.setup import Setup
 from smud_ray.inference.contract import Paths
 from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.study import spec_of
 
 CHANNELS = (Channel("y", None, "y"),)
 PACKETS = [
@@ -33,7 +34,7 @@ def scheduled(params, state, t0, times, schedule):
 
 
 def engine_of(line, model):
-    return LocalEngine(Setup(line(model)).runner(CHANNELS))
+    return LocalEngine(Setup(spec_of(line(model))).runner(CHANNELS))
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from smud_ray.forward.function import FunctionModel
+from smud_ray.forward.models.function import FunctionModel
 
 MODEL = """
 import numba

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import smud_ray
-from smud_ray.checking import check
 from smud_ray.errors import InputError
 from smud_ray.forward.model import MemberError
-from smud_ray.forward.readout import Earlier
+from smud_ray.forward.program.readout import Earlier
 from smud_ray.forward.setup import Setup
+from smud_ray.session.checking import check
 from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.study import spec_of
 from smud_ray.study.timeline import Timeline
 
 PRIOR = {"a": {"uniform": [0, 1]}}
@@ -35,7 +36,7 @@ def output(request, tmp_path):
         model |= {"output_format": own} if own else {}
         study = smud_ray.Study(model, PRIOR, observations, limits=limits, folder=tmp_path)
         channels = tuple(Channel(name, None, name) for name in names) or None
-        model, times = Setup(study).runner(channels).model, np.array(times, float)
+        model, times = Setup(spec_of(study)).runner(channels).model, np.array(times, float)
         if request.param == "program":
             found = model.readout.read(path.parent, [Earlier()], 0.0, times).outputs
         else:
@@ -165,7 +166,7 @@ def test_that_hours_since_the_start_do_not_join_the_number_of_a_day(output):
 
 def test_that_a_second_block_of_the_same_times_draws_a_warning(program, line):
     body = "write([*((t, 9) for t in times), ('Node J2', ''), *((t, a * t) for t in times)])"
-    [warning] = check(line(program(body, restart=False)))["warnings"]
+    [warning] = check(spec_of(line(program(body, restart=False))))["warnings"]
     assert "output.csv, line 9: the times begin again" in warning["message"]
 
 
@@ -318,7 +319,7 @@ def test_that_the_limits_apply(output, limits):
 
 
 def warnings_of(study):
-    return [(each["kind"], each["message"]) for each in check(study)["warnings"]]
+    return [(each["kind"], each["message"]) for each in check(spec_of(study))["warnings"]]
 
 
 @pytest.mark.parametrize(
@@ -359,7 +360,7 @@ def test_that_the_check_finds_a_template_that_loses_a_value(
 ):
     (tmp_path / "deck.tpl").write_text(f"title\n{template}\n")
     study = line(program("", templates={"deck": "deck.tpl"}))
-    channels, setup = (Channel("y", None, "y"),), Setup(study)
+    channels, setup = (Channel("y", None, "y"),), Setup(spec_of(study))
     packet = blank_packet(channels, 1, 0.0, np.arange(1.0, 7), np.ones((1, 2)))
     found = [each["message"] for each in setup.losses(channels, packet, Timeline())]
     assert ["deck.tpl, line 2" in text and words in text for text in found] == [True] * bool(words)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import smud_ray
-from smud_ray.checking import check
 from smud_ray.errors import InputError, RunError
-from smud_ray.forward.folders import MOST_KEPT, make_room
-from smud_ray.forward.fortran import parted
+from smud_ray.forward.program.folders import MOST_KEPT, make_room
+from smud_ray.forward.program.fortran import parted
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 LINE = "write((t, a * t) for t in times)\n"
 WINDOWS = ((1, 2), (3, 4), (5, 6))
@@ -21,7 +22,7 @@ def test_that_a_clock_may_begin_again_at_each_hot_start(program, run_members, li
     body = "write((t - t0, a * t) for t in times)"
     assert run_members(program(body, output_clock="run"), windows=WINDOWS)[0].tolist() == HALF
     with pytest.raises(InputError, match='output_clock = "run"'):
-        check(line(program(body)))
+        check(spec_of(line(program(body))))
 
 
 TWO_FILES = """
@@ -45,8 +46,10 @@ def test_that_several_output_files_each_have_their_own_times(program, tmp_path):
 def test_that_a_column_of_two_files_must_be_chosen(program, line):
     model = program(TWO_FILES, output=["heads.csv", "flows.csv"])
     with pytest.raises(InputError, match=r'"heads\.csv:both" = "y"'):
-        check(line(model, columns={"both": "y"}))
-    assert check(line(model, columns={"flows.csv:both": "y"}))["observations"]["count"] == 6
+        check(spec_of(line(model, columns={"both": "y"})))
+    assert (
+        check(spec_of(line(model, columns={"flows.csv:both": "y"})))["observations"]["count"] == 6
+    )
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,10 @@ def test_that_a_program_may_append_with_no_new_header(program, tmp_path, kept, c
                 print({row!r}.format(t - t0 * {clock == "run"}, a * t), file=file)
     """
     settings = program(body, output="out", output_clock=clock, restart_files=kept)
-    model, state = Setup(smud_ray.Study(settings, PRIOR, folder=tmp_path)).runner(None).model, None
+    model, state = (
+        Setup(spec_of(smud_ray.Study(settings, PRIOR, folder=tmp_path))).runner(None).model,
+        None,
+    )
     for t0, times in ((0, [1, 2, 3]), (3, [4]), (4, [5, 6])):
         outputs, state = model({"a": 0.5}, state, t0, np.array(times, float))
         assert outputs["station_1"].tolist() == [t / 2 for t in times]
@@ -180,7 +186,7 @@ def test_that_stars_are_quoted_only_where_they_are_observed(program, run_members
     _, [failure] = run_members(program(body.format("'*' * 7 if t > 1 else a", "a")))
     assert "output.csv, line 3, has '*******'" in failure.reason
     with pytest.raises(RunError, match=r"line 2, has '\*{5}'"):
-        check(line(program("write((t, '*****') for t in times)")))
+        check(spec_of(line(program("write((t, '*****') for t in times)"))))
 
 
 @pytest.mark.parametrize("reachable", [True, False])
@@ -198,5 +204,5 @@ def test_that_the_folders_of_failed_runs_have_a_cap(run_members, tmp_path, scrat
 def test_that_a_printed_table_with_no_names_is_read_by_number(program, line):
     model = program("for t in times: print(t, a * t, 1)", output="stdout.log", restart=False)
     with pytest.raises(InputError, match=r'no line of names.* 1 to 3.*columns = { 2 = "COLUMN" }'):
-        check(line(model))
-    assert check(line(model, columns={"2": "y"}))["warnings"] == []
+        check(spec_of(line(model)))
+    assert check(spec_of(line(model, columns={"2": "y"})))["warnings"] == []

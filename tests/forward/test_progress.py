@@ -7,13 +7,18 @@ import pytest
 import ray
 
 import smud_ray
-from smud_ray.assimilation import Assimilation
 from smud_ray.forward import status
-from smud_ray.forward.attendant import Running
+from smud_ray.forward.call_recorder import Running
 from smud_ray.forward.status import Meter, Status
 from smud_ray.report import progress
 from smud_ray.report.progress import WindowProgress
-from smud_ray.runtime.starvation import NotingAttendant, StarvedError, refuse_endless_retries
+from smud_ray.runtime.pool.out_of_memory import (
+    NodeMemoryError,
+    NotingRecorder,
+    refuse_endless_retries,
+)
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.study.study import spec_of
 
 
 def test_that_the_time_left_follows_the_announced_runs_and_the_workers():
@@ -72,7 +77,7 @@ def test_that_a_hanging_run_is_named_once(line, tmp_path, capsys, monkeypatch, r
             named.touch()
 
     study = line({"python": advance, "max_concurrent": 1}, {"name": "windowed", "members": 60})
-    with Assimilation(study, None, 0, address) as run, WindowProgress(0, 1) as display:
+    with Assimilation(spec_of(study), None, 0, address) as run, WindowProgress(0, 1) as display:
         list(run.advance(run.pending()[:1], watch))
     [hung], said = tmp_path.glob("hung *"), capsys.readouterr().err
     assert said.count(f"The run with a = {hung.name.split()[1]} has lasted") == 1
@@ -87,7 +92,7 @@ def test_that_a_task_sees_how_often_ray_has_sent_it(shared_ray):
         refuse_endless_retries(2)
         raise MemoryError
 
-    with pytest.raises(StarvedError):
+    with pytest.raises(NodeMemoryError):
         ray.get(hog.remote(), timeout=60)
 
 
@@ -101,7 +106,7 @@ def test_that_a_member_out_of_memory_fails_unless_a_whole_node_helps(line, share
             return ["y"]
 
         def __contains__(self, name):
-            raise StarvedError
+            raise NodeMemoryError
 
     def advance(params, state, t0, times):
         alone = ray.is_initialized() and (
@@ -122,12 +127,12 @@ def test_that_a_member_out_of_memory_fails_unless_a_whole_node_helps(line, share
 def test_that_a_call_that_went_down_with_the_coordinator_is_known_again(tmp_path):
     hog, neighbour = np.array([[0.9]]), np.array([[0.1]])
     for values in (hog, neighbour):
-        NotingAttendant(None, tmp_path, alone=False).begin(values, 0.0)
-        with pytest.raises(StarvedError):
-            NotingAttendant(None, tmp_path, alone=False).begin(values, 0.0)
-    alone = NotingAttendant(None, tmp_path, alone=True)
+        NotingRecorder(None, tmp_path, alone=False).begin(values, 0.0)
+        with pytest.raises(NodeMemoryError):
+            NotingRecorder(None, tmp_path, alone=False).begin(values, 0.0)
+    alone = NotingRecorder(None, tmp_path, alone=True)
     for _ in range(5):
         alone.begin(neighbour, 0.0), alone.end()
     alone.begin(hog, 0.0), alone.begin(hog, 0.0)
-    with pytest.raises(StarvedError):
+    with pytest.raises(NodeMemoryError):
         alone.begin(hog, 0.0)

@@ -11,11 +11,11 @@ import pytest
 import ray
 
 import smud_ray
-from smud_ray.assimilation import Assimilation
 from smud_ray.errors import RunError
-from smud_ray.forward.attendant import FAILURE
+from smud_ray.session.assimilation import Assimilation
 from smud_ray.store.files import DiskFiles, MemoryFiles
-from smud_ray.store.journal import Journal
+from smud_ray.store.journal import FAILURE, Journal
+from smud_ray.study.study import spec_of
 
 WINDOWED = {"name": "windowed", "members": 30, "eps_pred": 0.9, "controls": []}
 # It logs each call. It is stopped in a call whose line in that log is named in the file `stops`.
@@ -134,7 +134,7 @@ def test_that_a_program_killed_with_its_study_keeps_its_hot_starts(program, line
 def test_that_on_ray_a_lost_coordinator_loses_no_finished_run(case, shared_ray):
     case = case(WINDOWED | {"members": 16}, pause=0.03, ballast=200_000, max_concurrent=1)
     expected, needed = case.unbroken()
-    with Assimilation(case.study, case.out, None, None) as run:
+    with Assimilation(spec_of(case.study), case.out, None, None) as run:
         packets = run.pending()
         list(run.advance(packets[:1]))
         coordinator = ray.get(run.host.actor.__ray_call__.remote(lambda _: os.getpid()))
@@ -221,7 +221,7 @@ def test_that_a_member_that_ended_its_workers_is_not_tried_again(line, tmp_path,
 
     study, summaries = line(advance, WINDOWED | {"members": 6}, end=3), []
     crashes = []
-    with Assimilation(study, tmp_path / "run", None, None) as run:
+    with Assimilation(spec_of(study), tmp_path / "run", None, None) as run:
         [packet], run._advancing = run.pending(), True
         for _ in range(2):  # The window is never stored, as after a kill.
             summaries.append(run.host.begin("step", packet)(None).tally.failures)

@@ -9,8 +9,8 @@ from decay import command
 from manual.pages import PAGES, ROOT, anchors, follow, links
 
 import smud_ray as smud
-from smud_ray.runtime import actor
-from smud_ray.runtime.host import InlineHost
+from smud_ray.runtime.coordinator import actor
+from smud_ray.runtime.coordinator.host import InlineHost
 
 
 def named(page):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from smud_ray.errors import InputError
 from smud_ray.forward.model import MemberError
-from smud_ray.pest.instructions import Instructions
-from smud_ray.pest.templates import Template, written
+from smud_ray.forward.pest.instructions import Instructions
+from smud_ray.forward.pest.templates import Template, written
 
 
 def read(instructions, output, delimiters=""):

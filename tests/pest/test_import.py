@@ -10,6 +10,7 @@ from needs import need
 import smud_ray
 from smud_ray.forward.setup import Setup
 from smud_ray.pest.importing import import_study
+from smud_ray.study.study import spec_of
 
 
 def imported(control, **options):
@@ -57,7 +58,7 @@ def test_that_a_covariance_of_decimal_logarithms_becomes_the_prior(case, caplog)
     matrix = "3 3 1\n0.01 0.004 0\n0.004 0.0025 0\n0 0 1\n* row and column names\n"
     (case / "p.cov").write_text(matrix + "LEVEL\nrate\ntwin\n")
     edit(case / "two.pst", "noptmax 3", "parcov p.cov")
-    prior = Setup(smud_ray.Study.load(imported(case / "two.pst")[0])).prior
+    prior = Setup(spec_of(imported(case / "two.pst")[0])).prior
     assert prior.spread == pytest.approx([0.1 * math.log(10), 0.05])
     assert (prior.score_root.T @ prior.score_root)[0, 1] == pytest.approx(0.8, abs=1e-5)
     assert not caplog.records

@@ -4,7 +4,7 @@ from pooled.toys import LEVEL, RISE, changes, fit, holds, last, level, noisy, ri
 
 import smud_ray as smud
 from benchmarks import accuracy_cases as cases
-from smud_ray.runtime.coordinator import Coordinator
+from smud_ray.runtime.coordinator.coordinator import Coordinator
 
 DAYS = np.arange(1.0, 81)
 WAVE = {"base": {"uniform": [-3, 3]}, "swing": {"uniform": [0, 3]}}

@@ -8,7 +8,8 @@ import pytest
 from pooled.toys import changes, last, warnings
 
 import smud_ray as smud
-from smud_ray.checking import check
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 TIMES, SIGMA, KICK = np.arange(1.0, 25), 0.1, 0.3
 PRIORS = {"inflow": {"uniform": [-3.0, 3.0]}}
@@ -91,9 +92,9 @@ def test_that_each_source_of_process_noise_gives_the_kalman_filter(model, forcin
 
 def test_that_replicas_count_as_runs_and_are_foretold():
     kicked = study({"state_noise": {"absolute": KICK}})
-    low, high = check(kicked)["cost"]["member_windows"]
+    low, high = check(spec_of(kicked))["cost"]["member_windows"]
     assert low <= smud.run(kicked, address="inline").to_dict()["member_windows"] <= high
-    assert low > 10 * check(study({}))["cost"]["member_windows"][0]
+    assert low > 10 * check(spec_of(study({})))["cost"]["member_windows"][0]
 
 
 def test_that_ray_and_a_stop_give_the_same_result(shared_ray, tmp_path):
@@ -116,7 +117,9 @@ def test_that_a_programs_table_is_corrected_and_it_gets_a_seed(tmp_path):
         "stochastic": True,
     }
     channels = (Channel("y", None, "y"),)
-    engine = LocalEngine(Setup(smud.Study(model, PRIORS, folder=tmp_path)).runner(channels))
+    engine = LocalEngine(
+        Setup(spec_of(smud.Study(model, PRIORS, folder=tmp_path))).runner(channels)
+    )
     first, second = (
         blank_packet(channels, i + 1, i, np.array([i + 1.0]), np.ones((1, 2))) for i in (0, 1)
     )

@@ -14,10 +14,10 @@ from manual.pages import ROOT
 from report import runs
 
 import smud_ray as smud
-from smud_ray import following
 from smud_ray.report import noise, page, verdict
 from smud_ray.report.chart import Area, Dots, Rule
 from smud_ray.report.live import LiveReport
+from smud_ray.session import following
 from smud_ray.store.files import files_at
 
 

@@ -8,7 +8,7 @@ import ray
 import smud_ray as smud
 from smud_ray.forward.route import Route
 from smud_ray.inference.contract import Paths
-from smud_ray.runtime.batching import Pace
+from smud_ray.runtime.pool.batching import Pace
 from smud_ray.study.packets import Channel, blank_packet
 
 PACKET = blank_packet((Channel("y", None, "y"),), 1, 0.0, np.array([1.0]), np.ones((1, 2)))

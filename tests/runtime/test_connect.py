@@ -11,8 +11,8 @@ import ray
 from decay import command, write_study
 
 import smud_ray as smud
-from smud_ray.runtime import internals
 from smud_ray.runtime.connect import connect
+from smud_ray.runtime.ray_compat import internals
 
 ROOT = Path(__file__).resolve().parents[2]
 

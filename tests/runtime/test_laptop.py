@@ -21,7 +21,7 @@ import smud_ray as smud
 ON_CPUS = """
 import sys
 from smud_ray import cli
-from smud_ray.runtime import private
+from smud_ray.runtime.ray_compat import private
 cpus = int(sys.argv.pop(1))
 private._usable_cpus = lambda: cpus
 cli.main()

@@ -9,8 +9,8 @@ import pytest
 import ray
 from ray.core.generated.common_pb2 import NodeDeathInfo
 
-from smud_ray.runtime import demand, losses, starvation, tasks, waiting
-from smud_ray.study.model_settings import ModelSettings
+from smud_ray.runtime.pool import demand, losses, out_of_memory, tasks, waiting
+from smud_ray.settings.model import ModelSettings
 
 SETTINGS = ModelSettings(python="model.py:advance", cpus=2)
 
@@ -53,15 +53,15 @@ def test_that_a_wait_for_a_node_is_explained_ever_more_seldom(nodes, tmp_path, m
 
 def test_that_only_retries_that_no_preemption_explains_are_a_lack_of_memory(nodes, monkeypatch):
     task = SimpleNamespace(get_current_task_attempt_number=lambda: 7)
-    monkeypatch.setattr(starvation, "internal", lambda _: SimpleNamespace(core_worker=task))
+    monkeypatch.setattr(out_of_memory, "internal", lambda _: SimpleNamespace(core_worker=task))
     nodes(4, NodeDeathInfo.AUTOSCALER_DRAIN_PREEMPTED)
     before = losses.Losses().preempted
     nodes(4, NodeDeathInfo.AUTOSCALER_DRAIN_IDLE)
     for _ in range(5):
-        with pytest.raises(starvation.StarvedError):
-            starvation.refuse_endless_retries(2, before)
+        with pytest.raises(out_of_memory.NodeMemoryError):
+            out_of_memory.refuse_endless_retries(2, before)
         nodes(4, NodeDeathInfo.AUTOSCALER_DRAIN_PREEMPTED)
-    starvation.refuse_endless_retries(2, before)
+    out_of_memory.refuse_endless_retries(2, before)
 
 
 def test_that_a_task_that_lost_one_node_after_another_is_sent_again(nodes, monkeypatch):

@@ -10,13 +10,14 @@ from decay import write_study
 from needs import need_linux
 
 import smud_ray as smud
-from smud_ray.assimilation import Assimilation
-from smud_ray.forward.engine import Tally
 from smud_ray.forward.setup import Setup
-from smud_ray.runtime.coordinator import Plan, Step
-from smud_ray.runtime.parcel import Parcel
-from smud_ray.runtime.pool import RayEngine
+from smud_ray.runtime.coordinator.coordinator import Plan
+from smud_ray.runtime.pool.pool import RayEngine
+from smud_ray.runtime.transfer.serialized_plan import SerializedPlan
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.store.step import Step, Tally
 from smud_ray.study.packets import Channel
+from smud_ray.study.study import spec_of
 
 CHANNELS = (Channel("y", None, "y"),)
 DATA = pd.DataFrame({"t": [1.0, 2.0, 3.0, 4.0], "y": [2.1, 3.9, 6.0, 8.1]})
@@ -60,8 +61,8 @@ def test_that_a_diagnostic_reads_the_shared_outputs_without_a_copy(shared_ray, t
                 return os.getpid(), region.perms, region.path, float(outputs.sum())
         raise AssertionError("the matrix lies in no mapping")
 
-    setup = Setup(smud.Study.load(write_study(tmp_path)))
-    engine = RayEngine(Parcel.of(Plan.of(setup, CHANNELS, 0)))
+    setup = Setup(spec_of(write_study(tmp_path)))
+    engine = RayEngine(SerializedPlan.of(Plan.of(setup, CHANNELS, 0)))
     outputs = np.arange(1e6).reshape(2000, 500)
     for process, access, file, total in engine.diagnose(where_it_lies, outputs, [(), ()]):
         assert process != os.getpid()
@@ -76,7 +77,7 @@ def test_that_the_coordinator_answers_while_a_window_runs(shared_ray):
         return {"y": params["slope"] * times}, None
 
     seen = []
-    with Assimilation(line_study(advance, 40), None, 0, None) as run:
+    with Assimilation(spec_of(line_study(advance, 40)), None, 0, None) as run:
         list(run.advance(run.pending()[:1], seen.append))
     assert any(s.done and s.left and s.activity == "advancing the members" for s in seen)
 
@@ -109,7 +110,7 @@ def test_that_a_slow_batched_model_on_one_cpu_is_told_of_batch_size(
     caplog, settings, model_seconds, told
 ):
     study = line_study(lambda params, state, t0, times: None, 100, batched=True, **settings)
-    with Assimilation(study, None, 0, None) as assimilation:
+    with Assimilation(spec_of(study), None, 0, None) as assimilation:
         for _ in range(2):
             assimilation._advise(Step(None, Tally(seconds=model_seconds), 0, 100, b""))
     assert caplog.text.count("`batch_size`") == told

@@ -7,8 +7,8 @@ import pytest
 from decay import command, write_study
 
 import smud_ray as smud
-from smud_ray import console
 from smud_ray.errors import RunError
+from smud_ray.report import console
 from smud_ray.store import s3
 
 RUN = "--out", "s3://runs/decay", "--address", "inline", "--json"

@@ -9,7 +9,7 @@ from living import INLINE, Site, numbers
 from stored_runs import FORMATS, contents, go_on
 
 import smud_ray as smud
-from smud_ray.runtime.coordinator import Coordinator
+from smud_ray.runtime.coordinator.coordinator import Coordinator
 
 DOUBLED = "    drive = np.interp", "    drive = 2 * np.interp"
 # The trial covers the first window, so only the model's text shows this one.

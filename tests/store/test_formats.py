@@ -9,7 +9,7 @@ from decay import command
 from stored_runs import FORMATS, contents, go_on, holds, summary_in
 
 import smud_ray as smud
-from smud_ray.runtime import codec
+from smud_ray.store import codec
 from smud_ray.store.files import files_at
 from smud_ray.store.reader import FORMAT, read_manifest
 

@@ -16,7 +16,7 @@ import smud_ray as smud
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.inference.contract import Band, Change, Paths, Predicted, Sample, Update
 from smud_ray.inference.methods import METHODS
-from smud_ray.runtime.handover import Handover
+from smud_ray.runtime.coordinator.handover import Handover
 from smud_ray.store.reader import FORMAT
 
 INLINE = ("--address", "inline")

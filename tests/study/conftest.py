@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from smud_ray.study.clock import Clock
-from smud_ray.study.limits import Limits
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.settings.clock import Clock
+from smud_ray.settings.limits import Limits
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.observations import open_rows
 
 collect_ignore = ["cases"]

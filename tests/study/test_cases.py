@@ -8,7 +8,8 @@ import pytest
 from decay import command, edit
 
 import smud_ray as smud
-from smud_ray.checking import check
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def adding(line):
 
 
 def checked(folder):
-    found = check(smud.Study.load(folder))
+    found = check(spec_of(folder))
     return found["observations"], [warning["message"] for warning in found["warnings"]]
 
 

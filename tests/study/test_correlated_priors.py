@@ -5,8 +5,9 @@ from scipy.spatial.distance import cdist
 
 import smud_ray
 from smud_ray import InputError, Study
-from smud_ray.joint_prior import joint_prior
+from smud_ray.forward.joint_prior import joint_prior
 from smud_ray.study.correlation import KERNELS, FieldRoot
+from smud_ray.study.study import spec_of
 
 LINES = {"a": {"normal": [1, 2]}, "B": {"lognormal": [0, 0.5]}, "c": {"uniform": [0, 1]}, "d": 3}
 TIMES = np.arange(1.0, 9)
@@ -20,7 +21,7 @@ def line(params, state, t0, times):
 
 def prior_of(folder, parameters=LINES, **prior):
     study = Study(line, parameters, {"sigma": 1}, prior=prior or None, folder=folder)
-    return joint_prior(study, study._parameters)
+    return joint_prior(spec_of(study), spec_of(study).parameters)
 
 
 def fitted(times, values, parameters, out=None, **tables):

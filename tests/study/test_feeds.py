@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import smud_ray as smud
-from smud_ray.checking import check
+from smud_ray.session.checking import check
+from smud_ray.study.study import spec_of
 
 WINDOWED = {"name": "windowed", "members": 200}
 
@@ -46,7 +47,7 @@ def messages(result):
 @pytest.mark.parametrize("columns", [None, {"y": "y"}])
 def test_that_a_model_gets_no_blank_time_and_no_time_0_unasked(line, columns):
     rows = {0: 0, 1: None, 2: 20, 3: None, 4: 40}
-    check(line.study(rows, columns=columns))
+    check(spec_of(line.study(rows, columns=columns)))
     assert "include_start = true" in messages(line.run(rows, columns=columns))
     assert {time for call in line.calls for time in call[1:]} == {2, 4}
     assert "include_start" not in messages(line.run(rows, include_start=False))

@@ -8,13 +8,14 @@ import pytest
 from decay import command, edit
 
 import smud_ray as smud
-from smud_ray.assimilation import Assimilation
-from smud_ray.checking import check
-from smud_ray.following import arrivals
-from smud_ray.forward.attendant import Attendant
+from smud_ray.forward.call_recorder import CallRecorder
 from smud_ray.forward.route import Route
 from smud_ray.inference.contract import Paths
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.session.checking import check
+from smud_ray.session.following import arrivals
 from smud_ray.study.packets import Channel, blank_packet
+from smud_ray.study.study import spec_of
 from smud_ray.study.timeline import Forcing, Timeline
 
 MODEL = """
@@ -90,7 +91,7 @@ def test_that_late_and_rolling_files_give_the_numbers_of_the_finished_ones(folde
     for name, lines in (("data.csv", DATA[:2]), ("rain.csv", WEATHER[:2])):
         (folder / name).write_text("".join(lines))
     counts = []
-    with Assimilation(smud.Study.load(folder), folder / "run", None, "inline") as live:
+    with Assimilation(spec_of(folder), folder / "run", None, "inline") as live:
         for packets in arrivals(live):
             counts.append(len(list(live.advance(packets))))
             for name, lines in feed[len(counts) - 1 :][:1]:
@@ -110,7 +111,7 @@ def test_that_rows_which_are_there_for_their_forcing_close_no_window(folder):
     edit(folder / "study.toml", 'file = "rain.csv"\ntime = "day"\n', "")
     edit(folder / "study.toml", "sigma", 'columns = { y = "y" }\nsigma')
     write(0)
-    with Assimilation(smud.Study.load(folder), folder / "run", None, "inline") as live:
+    with Assimilation(spec_of(folder), folder / "run", None, "inline") as live:
         for count, packets in enumerate(arrivals(live), start=1):
             list(live.advance(packets))
             write(count + (count >= 8))
@@ -158,21 +159,21 @@ def test_that_changed_forcing_stops_the_run_unless_the_first_is_kept(folder, cap
 )
 def test_that_faulty_forcing_is_refused_by_check_and_run(folder, file, old, new, words):
     edit(folder / file, old, new)
-    for attempt in (lambda: check(smud.Study.load(folder)), lambda: run(folder)):
+    for attempt in (lambda: check(spec_of(folder)), lambda: run(folder)):
         with pytest.raises(smud.InputError, match=words):
             attempt()
 
 
 def test_that_a_missing_row_draws_a_warning(folder):
     edit(folder / "rain.csv", "25.03.2024;0\n", "")
-    [warning] = check(smud.Study.load(folder))["warnings"]
+    [warning] = check(spec_of(folder))["warnings"]
     assert "no row between 2024-03-24" in warning["message"]
 
 
 def test_that_forcing_in_another_zone_is_on_the_same_clock(folder):
     edit(folder / "study.toml", "sigma", 'timezone = "+06:00"\nsigma')
     edit(folder / "study.toml", 'time = "day"', 'time = "day"\ntimezone = "UTC"')
-    described = check(smud.Study.load(folder))["observations"]["read_as"]["forcing"]
+    described = check(spec_of(folder))["observations"]["read_as"]["forcing"]
     assert "2024-03-21 (model time 1.25)" in described
 
 
@@ -219,7 +220,7 @@ def test_that_a_run_on_record_is_not_taken_for_one_with_other_forcing():
     def key(*rain):
         forcing = Forcing(("rain",), np.array([1.0, 2.0]), np.array(rain)[:, None])
         route = replace(Route.of(paths, [packet], (), np.inf), timeline=Timeline(forcing))
-        return Attendant({}).key(route, route.hot_starts(paths.values)[0], paths.values, None)
+        return CallRecorder({}).key(route, route.hot_starts(paths.values)[0], paths.values, None)
 
     assert key(1.0, 5.0) == key(1.0, 6.0) != key(2.0, 5.0)
 

@@ -11,11 +11,12 @@ from decay import command, edit
 from living import numbers
 
 import smud_ray as smud
-from smud_ray.assimilation import Assimilation
-from smud_ray.following import arrivals
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.session.following import arrivals
 from smud_ray.store.files import DiskFiles, MemoryFiles
+from smud_ray.study.study import spec_of
 from smud_ray.submission import feed, head
-from smud_ray.submission.cargo import Cargo, Order, shipped_name
+from smud_ray.submission.bundle import Bundle, JobOrder, shipped_name
 from smud_ray.submission.mirror import Mirror, record_print
 
 MODEL = """
@@ -99,7 +100,7 @@ def test_that_each_file_is_followed(tmp_path, form):
     def idle():
         assert next(looks) < 8, "a file has grown unseen"
 
-    with Assimilation(smud.Study.load(site.study), tmp_path / "run", None, "inline") as live:
+    with Assimilation(spec_of(site.study), tmp_path / "run", None, "inline") as live:
         for packets in arrivals(live, idle):
             counts.append(len(list(live.advance(packets))))
             for write, *span in steps[len(counts) - 1 :][:1]:
@@ -114,7 +115,7 @@ def test_that_rows_for_the_forcing_close_no_window_where_a_list_names_the_data(t
     edit(site.study, "sigma", 'columns = { y = "y" }\nsigma')
     rows = (f"{t},{3 * t if t < 4 else ''},2\n" for t in range(1, 9))
     site.data.write_text("time,y,rain\n" + "".join(rows))
-    with Assimilation(smud.Study.load(site.study), None, None, "inline") as live:
+    with Assimilation(spec_of(site.study), None, None, "inline") as live:
         assert (len(live.pending(growing=True)), live.ended) == (1, False)
 
 
@@ -186,11 +187,11 @@ def test_that_each_file_is_submitted_and_fed(tmp_path, monkeypatch, capsys, form
     whole, study = site.run(), smud.Study.load(site.study)
     site.write_rain(1, 2)
     site.write_heat(0, 2)
-    cargo, archive = Cargo.of(study, follow=True), io.BytesIO()
-    sources = {file: shipped_name(path) for file, path in cargo.sources.items()}
+    bundle, archive = Bundle.of(spec_of(study), follow=True), io.BytesIO()
+    sources = {file: shipped_name(path) for file, path in bundle.sources.items()}
     last = record_print(MemoryFiles(), 0)
-    order = Order("0", shipped_name(cargo.study), sources, None, None, True, 0, last)
-    cargo.pack(archive, order, MemoryFiles(), [])
+    order = JobOrder("0", shipped_name(bundle.study), sources, None, None, True, 0, last)
+    bundle.pack(archive, order, MemoryFiles(), [])
     letters = {"study": archive.getvalue()}
 
     def collect(run, kind, into):
@@ -206,13 +207,13 @@ def test_that_each_file_is_submitted_and_fed(tmp_path, monkeypatch, capsys, form
     monkeypatch.setattr(Path, "home", lambda: tmp_path / "head")
     monkeypatch.setenv("RAY_ADDRESS", "inline")
     monkeypatch.setattr(head, "Assimilation", lambda *given: Assimilation(*given[:3], "inline"))
-    monkeypatch.setattr(head.letters, "collect", collect)
+    monkeypatch.setattr(head.kv_upload, "collect", collect)
     monkeypatch.setattr(head.jobs, "expose", lambda *_: None)
     desk = SimpleNamespace(
         names=lambda node, run, name: [name],
         read=lambda node, run, name: [(place / "feed" / name).read_bytes()],
     )
-    feeder = feed.Feeder(SimpleNamespace(cluster=desk, post=post), "id", cargo.sources.values())
+    feeder = feed.Feeder(SimpleNamespace(cluster=desk, post=post), "id", bundle.sources.values())
     counts, looks = [], iter(range(100))
 
     def idle():
@@ -233,7 +234,7 @@ def test_that_each_file_is_submitted_and_fed(tmp_path, monkeypatch, capsys, form
 
     away.rename(site.folder)
     shutil.copytree(place / "run", tmp_path / "copy")
-    Mirror(DiskFiles(tmp_path / "copy"), study)._fetch_manifest(DiskFiles(place / "run"))
+    Mirror(DiskFiles(tmp_path / "copy"), spec_of(study))._fetch_manifest(DiskFiles(place / "run"))
     shutil.rmtree(place)
     site.write_rain(1, 10)
     site.write_heat(0, 10)
@@ -245,4 +246,4 @@ def test_that_each_file_is_submitted_and_fed(tmp_path, monkeypatch, capsys, form
 def test_that_a_missing_file_of_one_series_stops_a_submission(site):
     site.rain.unlink()
     with pytest.raises(smud.InputError, match=r"\[forcing\].*rain.csv does not exist"):
-        Cargo.of(smud.Study.load(site.study), follow=False)
+        Bundle.of(spec_of(site.study), follow=False)

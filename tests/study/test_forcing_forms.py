@@ -9,8 +9,9 @@ import pytest
 from decay import command
 
 import smud_ray as smud
-from smud_ray.checking import check
+from smud_ray.session.checking import check
 from smud_ray.study.forcing import ForcingFeed
+from smud_ray.study.study import spec_of
 
 PRIOR = {"k": {"normal": [1, 2], "drifts": False}}
 
@@ -27,7 +28,7 @@ def given(tmp_path):
         forcing = {"file": "u.csv", "columns": {"u": "u"}} | forcing
         warnings = []
         study = smud.Study(print, PRIOR, clock, forcing=forcing, folder=tmp_path)
-        feed = ForcingFeed(study, None, warnings.append)
+        feed = ForcingFeed(spec_of(study), None, warnings.append)
         feed.first_reading = first
         feed.read()
         rows = feed.until(until, "the test").as_dict()
@@ -228,7 +229,7 @@ def write(folder, **spans):
 
 def test_that_growing_and_rolling_files_on_two_clocks_give_the_whole_ones_numbers(tmp_path):
     write(tmp_path)
-    assert not check(smud.Study.load(tmp_path))["warnings"]
+    assert not check(spec_of(tmp_path))["warnings"]
     whole = smud.run(tmp_path, tmp_path / "whole", address="inline").to_dict()
     assert whole["windows"][-1]["parameters"]["k"]["mean"] == pytest.approx(2, abs=0.1)
     counts = []

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from smud_ray import InputError
-from smud_ray.study.limits import Limits
+from smud_ray.settings.limits import Limits
 
 CAPPED = "import json, benchmarks.limits as b; print(json.dumps(list(b.refusals())))"
 

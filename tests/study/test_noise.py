@@ -2,9 +2,10 @@ import pandas as pd
 import pytest
 
 import smud_ray as smud
-from smud_ray.checking import check
 from smud_ray.forward.setup import Setup
+from smud_ray.session.checking import check
 from smud_ray.study.packets import Channel
+from smud_ray.study.study import spec_of
 
 
 def level(params, state, t0, times):
@@ -48,7 +49,7 @@ def test_that_a_run_keeps_the_sides_and_compares_them(tmp_path):
 
 def test_that_each_output_has_its_kind():
     channels = (Channel("z", 0, "a"), Channel("z", 1, "b"), Channel("y", None, "c"))
-    setup = Setup(study_of([1], noise={"y": "poisson"}))
+    setup = Setup(spec_of(study_of([1], noise={"y": "poisson"})))
     assert setup.noise_kinds(channels) == ("auto", "poisson")
 
 
@@ -69,12 +70,14 @@ def test_that_each_output_has_its_kind():
 )
 def test_that_noise_which_does_not_suit_the_study_is_refused(values, settings, words):
     with pytest.raises(smud.InputError, match=words):
-        check(study_of(values, **settings))
+        check(spec_of(study_of(values, **settings)))
 
 
 def test_that_check_suggests_counts_only_for_small_whole_numbers():
     def advice(values, **settings):
-        return check(study_of(values, **settings))["observations"]["read_as"].get("noise", "")
+        return check(spec_of(study_of(values, **settings)))["observations"]["read_as"].get(
+            "noise", ""
+        )
 
     assert "negative_binomial" in advice([0, 3, 5, 40])
     assert not advice([0, 3.5, 5]) + advice([900, 1000]) + advice([0, 3], noise="independent")

@@ -8,11 +8,12 @@ import pytest
 from study.random_tables import random_case
 
 from smud_ray import InputError, Study
-from smud_ray.forward.command import CommandModel
 from smud_ray.forward.model import MemberError
-from smud_ray.forward.readout import Earlier
+from smud_ray.forward.models.command import CommandModel
+from smud_ray.forward.program.readout import Earlier
 from smud_ray.study.forcing import ForcingFeed
 from smud_ray.study.packets import Channel
+from smud_ray.study.study import spec_of
 
 TABLES = int(os.environ.get("SMUD_TEST_TABLES", 600))
 PRIOR = {"a": {"uniform": [0, 1]}}
@@ -79,7 +80,7 @@ def as_forcing(folder, case, cures):
     own = case.settings | cures | {"file": written(case, folder / "weather")}
     clock = {"start": own.pop("start")} if "start" in own else {}
     study = Study(print, PRIOR, clock, forcing=own, folder=folder)
-    feed = ForcingFeed(study, None, lambda _: None)
+    feed = ForcingFeed(spec_of(study), None, lambda _: None)
     feed.read()
     return feed.known.time, feed.known.values
 
@@ -95,7 +96,7 @@ def as_output(folder, case, cures, named=True):
     study = Study({"command": ["true"], "output": file, "output_format": own}, PRIOR, clock)
     channels = tuple(Channel(str(column), None, name) for name, column in columns.items())
     times = as_table(case)[0]
-    found = CommandModel.of(study, channels, None).readout.read(
+    found = CommandModel.of(spec_of(study), channels, None).readout.read(
         folder / "run", [Earlier()], 0, times
     )
     return times, np.column_stack(list(found.outputs.values()))

@@ -6,11 +6,12 @@ from decay import edit
 from study import hymod
 
 import smud_ray as smud
-from smud_ray.assimilation import Assimilation
-from smud_ray.following import arrivals
-from smud_ray.study.limits import Limits
-from smud_ray.study.observation_settings import ObservationSettings
+from smud_ray.session.assimilation import Assimilation
+from smud_ray.session.following import arrivals
+from smud_ray.settings.limits import Limits
+from smud_ray.settings.observations import ObservationSettings
 from smud_ray.study.observations import open_rows
+from smud_ray.study.study import spec_of
 
 GAUGE = (["Date", "Time (GMT)"], "Verified (m)")
 FILES = {
@@ -60,7 +61,7 @@ def test_that_hymod_in_pieces_gives_the_numbers_of_the_whole(real_data, tmp_path
         (tmp_path / copy).write_bytes(content[: max(size - lag, 100)])
 
     grow()
-    with Assimilation(smud.Study.load(study), tmp_path / "run", None, "inline") as live:
+    with Assimilation(spec_of(study), tmp_path / "run", None, "inline") as live:
         for packets in arrivals(live):
             list(live.advance(packets))
             grow()

@@ -10,12 +10,13 @@ from decay import command
 
 import smud_ray as smud
 from smud_ray import InputError, Study
-from smud_ray.checking import check
-from smud_ray.inference.methods import METHODS
-from smud_ray.study.limits import Limits
-from smud_ray.study.model_settings import ModelSettings
-from smud_ray.study.observation_settings import ObservationSettings, RelativeNoise
+from smud_ray.session.checking import check
+from smud_ray.settings.limits import Limits
+from smud_ray.settings.methods import METHOD_SETTINGS
+from smud_ray.settings.model import ModelSettings
+from smud_ray.settings.observations import ObservationSettings, RelativeNoise
 from smud_ray.study.priors import Parameter
+from smud_ray.study.study import spec_of
 
 STUDY = """\
 [model]
@@ -48,9 +49,9 @@ def untimed(found):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
 def test_that_a_study_may_have_a_bom_and_any_line_ends(path, encoding, end):
-    clean = check(Study.load(path))
+    clean = check(spec_of(path))
     path.write_bytes(STUDY.replace("\n", end).encode(encoding))
-    assert untimed(check(Study.load(path))) == untimed(clean)
+    assert untimed(check(spec_of(path))) == untimed(clean)
     path.write_bytes(STUDY.replace("sigma", "sigam").replace("\n", end).encode(encoding))
     with pytest.raises(InputError, match="line 13"):
         Study.load(path)
@@ -91,7 +92,7 @@ def test_that_an_error_gives_the_line_and_the_cure(path, old, new, line, cure):
 
 
 def test_that_a_study_built_in_python_is_the_same_study(path):
-    loaded = check(Study.load(path))
+    loaded = check(spec_of(path))
     study = Study(
         {"python": "model.py:advance", "batched": True},
         {"beta": {"uniform": np.array([0.5, 4])}, "gamma": {"uniform": (0.1, 1.5)}},
@@ -105,7 +106,7 @@ def test_that_a_study_built_in_python_is_the_same_study(path):
         },
         folder=path.parent,
     )
-    built = check(study)
+    built = check(spec_of(study))
     for found in (loaded, built):
         del found["observations"]["file"], found["observations"]["read_as"]
     assert len(built.pop("warnings")) == len(loaded.pop("warnings"))
@@ -136,7 +137,7 @@ def test_that_the_manual_has_every_key_once(examples):
         "model": [ModelSettings],
         "parameters": [Parameter],
         "observations": [ObservationSettings, RelativeNoise],
-        "method": [entry.settings for entry in METHODS.values()],
+        "method": list(METHOD_SETTINGS.values()),
         "limits": [Limits],
     }
     for table, settings in kinds.items():

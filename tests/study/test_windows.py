@@ -1,8 +1,8 @@
 import pytest
 
 from smud_ray import InputError
+from smud_ray.settings.limits import Limits
 from smud_ray.study.channels import match_channels
-from smud_ray.study.limits import Limits
 from smud_ray.study.windows import Position, cut
 
 

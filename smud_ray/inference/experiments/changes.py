@@ -12,7 +12,7 @@ from scipy.special import chdtrc, fdtrc
 from smud_ray.arrays import Floats, Ints
 from smud_ray.errors import RunError, TooManyFailures
 from smud_ray.inference.contract import INTERVAL, Change
-from smud_ray.inference.experiments.context import Context
+from smud_ray.inference.experiments.context import ExperimentContext
 from smud_ray.inference.experiments.outliers import (
     outlier_squares,
     outweighs,
@@ -22,7 +22,7 @@ from smud_ray.inference.experiments.outliers import (
 from smud_ray.inference.experiments.peak import at_peak, started
 from smud_ray.inference.experiments.scan import (
     PLAUSIBLE,
-    Scan,
+    ExperimentScan,
     evenly,
     first_dates,
     guessed,
@@ -32,8 +32,8 @@ from smud_ray.inference.experiments.scan import (
     reached_by,
 )
 from smud_ray.inference.experiments.search import restarted
-from smud_ray.inference.experiments.solution import Solution
-from smud_ray.inference.experiments.state import RECENT_WINDOWS, Fit, Shift
+from smud_ray.inference.experiments.solution import ExperimentSolution
+from smud_ray.inference.experiments.state import RECENT_WINDOWS, ExperimentFit, ExperimentShift
 
 # A change is dated in up to so many passes.
 _DATING_PASSES = 4
@@ -41,7 +41,9 @@ _DATING_PASSES = 4
 _SUSPECTS = 3
 
 
-def with_changes(solution: Solution, window: int, rate: float, context: Context) -> Solution:
+def with_changes(
+    solution: ExperimentSolution, window: int, rate: float, context: ExperimentContext
+) -> ExperimentSolution:
     """With the recent shifts dated anew, the outliers left out, and any new shifts."""
     for index, shift in enumerate(solution.fit.shifts):
         if _is_recent(solution.fit, shift, window):
@@ -65,41 +67,43 @@ def with_changes(solution: Solution, window: int, rate: float, context: Context)
             return solution
 
 
-def _is_recent(fit: Fit, shift: Shift, window: int) -> bool:
+def _is_recent(fit: ExperimentFit, shift: ExperimentShift, window: int) -> bool:
     own = [fit.experiments[i].windows for i in reached_by(fit, shift.experiment)]
     since = np.unique(np.concatenate([each[each > shift.report.window] for each in own]))
     return bool(window in since[:RECENT_WINDOWS])
 
 
-def _level(fit: Fit, experiment: int | None, rate: float, context: Context) -> float:
+def _level(
+    fit: ExperimentFit, experiment: int | None, rate: float, context: ExperimentContext
+) -> float:
     """Of one test. Half of the rate goes to a shift in all, and half to those in one."""
     count, sets = len(fit.experiments), moving_sets(int(context.prior.shifts.sum()))
     share = 1.0 if count == 1 else 0.5 if experiment is None else 0.5 / count
     return rate * share / (len(possible_dates(fit, experiment, context)) * len(sets))
 
 
-def _log_odds(scan: Scan, fit: Fit) -> float:
+def _log_odds(scan: ExperimentScan, fit: ExperimentFit) -> float:
     """Of the shift, less a constant. One in all is as likely as one in some experiment."""
     choices = len(scan.dates) * (1 if scan.experiment is None else len(fit.experiments))
     return float(np.logaddexp.reduce(scan.log_factors, axis=None) - np.log(choices))
 
 
 def _measured_suspects(
-    solution: Solution, rate: float, cleared: set[int | None], context: Context
-) -> list[Scan]:
+    solution: ExperimentSolution, rate: float, cleared: set[int | None], context: ExperimentContext
+) -> list[ExperimentScan]:
     """A guess or a linear response may miss half of a statistic, so each passes at √level."""
     fit = solution.fit
     if not rate or not context.prior.shifts.any():
         return []
 
-    def suspicion(scan: Scan) -> float:
+    def suspicion(scan: ExperimentScan) -> float:
         return scan.chance(solution) / sqrt(_level(fit, scan.experiment, rate, context))
 
     guesses = [each for each in guessed(solution, context) if each.experiment not in cleared]
     suspects = sorted((each for each in guesses if suspicion(each) < 1), key=suspicion)
     # A shift in all also shows in each, so it is always among those that are compared.
     suspects.sort(key=lambda each: each.experiment is not None)
-    found: list[Scan] = []
+    found: list[ExperimentScan] = []
     for guess in suspects:
         context.did("test_change")
         fresh = _new_shift(guess.experiment, np.zeros(0, np.intp), 0.0, 0)
@@ -113,18 +117,20 @@ def _measured_suspects(
     return found
 
 
-def _new_shift(experiment: int | None, parameters: Ints, date: float, window: int) -> Shift:
-    return Shift(experiment, parameters, date, Change(window, date, date, date, ()))
+def _new_shift(
+    experiment: int | None, parameters: Ints, date: float, window: int
+) -> ExperimentShift:
+    return ExperimentShift(experiment, parameters, date, Change(window, date, date, date, ()))
 
 
 def _fitted(
-    solution: Solution,
+    solution: ExperimentSolution,
     index: int,
-    scan: Scan,
+    scan: ExperimentScan,
     cell: tuple[int, int],
     window: int,
-    context: Context,
-) -> Solution:
+    context: ExperimentContext,
+) -> ExperimentSolution:
     """With a date and a set of the scan as the shift at this index, which may be a new last one."""
     (date, chosen), fit, size = cell, solution.fit, len(context.prior)
     own_set = scan.sets[chosen]
@@ -142,7 +148,9 @@ def _fitted(
     return at_peak(started(fit, starts, context), context)
 
 
-def _dated(solution: Solution, index: int, context: Context) -> Solution:
+def _dated(
+    solution: ExperimentSolution, index: int, context: ExperimentContext
+) -> ExperimentSolution:
     """With a shift's date and parameters revised, and with its report."""
     shift, shifting = solution.fit.shifts[index], np.flatnonzero(context.prior.shifts)
     times = np.union1d(possible_dates(solution.fit, shift.experiment, context), [shift.date])
@@ -179,7 +187,9 @@ def _dated(solution: Solution, index: int, context: Context) -> Solution:
     return replace(solution, fit=replace(solution.fit, shifts=tuple(shifts)))
 
 
-def _report(fit: Fit, shift: Shift, interval: Floats, context: Context) -> Change:
+def _report(
+    fit: ExperimentFit, shift: ExperimentShift, interval: Floats, context: ExperimentContext
+) -> Change:
     """A shift after one reading may have come at any time up to the next."""
     own = [fit.experiments[i].readings.time for i in reached_by(fit, shift.experiment)]
     times, last = np.unique(np.concatenate(own)), max(interval[1], shift.date)
@@ -194,8 +204,12 @@ def _report(fit: Fit, shift: Shift, interval: Floats, context: Context) -> Chang
 
 
 def _tested(
-    without: Solution, scan: Scan, window: int, rate: float, context: Context
-) -> tuple[Solution, bool]:
+    without: ExperimentSolution,
+    scan: ExperimentScan,
+    window: int,
+    rate: float,
+    context: ExperimentContext,
+) -> tuple[ExperimentSolution, bool]:
     """Fits the shift on the model. Returns the solution to go on with, and whether it has it."""
     index, level = len(without.fit.shifts), _level(without.fit, scan.experiment, rate, context)
     try:
@@ -206,7 +220,7 @@ def _tested(
     except RunError:  # The model fails at every start of this shift.
         return without, False
 
-    def is_significant(null: Solution) -> bool:
+    def is_significant(null: ExperimentSolution) -> bool:
         """Both are judged under the noise that the shift leaves, and the spreads without it."""
         noise, spreads = with_it.fit.noise, null.fit.spreads
         before, after = (each.under(noise, spreads).posterior.square for each in (null, with_it))

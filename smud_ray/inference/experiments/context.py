@@ -8,9 +8,9 @@ import numpy as np
 
 from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Paths, Runs, States, Traits
-from smud_ray.inference.experiments.state import Experiment, Fit, Shift
+from smud_ray.inference.experiments.state import Experiment, ExperimentFit, ExperimentShift
 from smud_ray.inference.experiments.stencil import Stencil, offsets
-from smud_ray.inference.requests import ConcurrentEngine, Request
+from smud_ray.inference.requests import ConcurrentEngine, RunRequest
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 
@@ -40,14 +40,14 @@ class Ask(NamedTuple):
     """
 
     experiment: Experiment
-    shifts: Sequence[Shift]
+    shifts: Sequence[ExperimentShift]
     points: Floats
     states: States | None = None
     held: Mapping[int, float] | None = None
 
 
 @dataclass(frozen=True)
-class Context:
+class ExperimentContext:
     """
     Attributes:
         totals: A reading is the total since the one before.
@@ -66,7 +66,7 @@ class Context:
         if control not in self.controls:
             self.controls.append(control)
 
-    def scores(self, points: Floats, shifts: Sequence[Shift], times: Floats) -> Floats:
+    def scores(self, points: Floats, shifts: Sequence[ExperimentShift], times: Floats) -> Floats:
         """(k, T, p) those that lead up to each of the times."""
         first = len(self.prior)
         scores = np.repeat(points[:, None, :first], len(times), axis=1)
@@ -90,7 +90,7 @@ class Context:
         return found
 
     def stencils(
-        self, fit: Fit, places: Mapping[int, tuple[Floats, Floats]], *, quadratic: bool
+        self, fit: ExperimentFit, places: Mapping[int, tuple[Floats, Floats]], *, quadratic: bool
     ) -> dict[int, Stencil]:
         """At each experiment's centre and axes. One in which a run fails is left out."""
         asks = [
@@ -118,7 +118,7 @@ class Context:
             values[:, ends > now, position] = value
         return Paths(values, knots)
 
-    def _request(self, ask: Ask) -> Request:
+    def _request(self, ask: Ask) -> RunRequest:
         """The model gets an experiment's constants as further values."""
         experiment, paths = ask.experiment, self.paths(ask)
         packets, values = experiment.packets[0 if ask.states is None else -1 :], paths.values
@@ -129,7 +129,7 @@ class Context:
         for date in () if self.totals else paths.knots:
             packets = [_stopping_at(packet, date) for packet in packets]
         paths = Paths(np.concatenate([values, constants], axis=2), paths.knots)
-        return Request(paths, ask.states, packets, experiment=experiment.name)
+        return RunRequest(paths, ask.states, packets, experiment=experiment.name)
 
 
 def _stopping_at(packet: Packet, time: float) -> Packet:

@@ -7,8 +7,8 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import INTERVAL, Stretch
-from smud_ray.inference.experiments.context import Context
-from smud_ray.inference.experiments.state import Draws, Fit, Shift
+from smud_ray.inference.experiments.context import ExperimentContext
+from smud_ray.inference.experiments.state import Draws, ExperimentFit, ExperimentShift
 from smud_ray.study.experiment_names import CENTRE, SPREAD, own_name
 
 
@@ -39,14 +39,18 @@ class Quantity:
                 yield Stretch(self.name, first, last, *own)
 
 
-def quantities(fit: Fit, draws: Draws, ends: Floats, context: Context) -> list[Quantity]:
+def quantities(
+    fit: ExperimentFit, draws: Draws, ends: Floats, context: ExperimentContext
+) -> list[Quantity]:
     """Those that all experiments depend on come first. The first of the `draws` is the peak."""
     own = [list(_of_experiment(fit, i, draws, context)) for i in range(len(fit.experiments))]
     by_parameter = sorted((each for part in own for each in part), key=lambda q: q.parameter or 0)
     return [*_of_all(fit, draws, ends, context), *by_parameter]
 
 
-def _of_all(fit: Fit, draws: Draws, ends: Floats, context: Context) -> Iterator[Quantity]:
+def _of_all(
+    fit: ExperimentFit, draws: Draws, ends: Floats, context: ExperimentContext
+) -> Iterator[Quantity]:
     prior, variation = context.prior, context.variation
     common, shifts = variation.common, [each for each in fit.shifts if each.experiment is None]
     points = np.zeros((len(draws.common), len(prior)))
@@ -66,7 +70,9 @@ def _of_all(fit: Fit, draws: Draws, ends: Floats, context: Context) -> Iterator[
         yield Quantity(name + SPREAD, None, firsts, width[..., 0] * alone.spread / 2)
 
 
-def _of_experiment(fit: Fit, i: int, draws: Draws, context: Context) -> Iterator[Quantity]:
+def _of_experiment(
+    fit: ExperimentFit, i: int, draws: Draws, context: ExperimentContext
+) -> Iterator[Quantity]:
     """A shared parameter has a value of its own there only once it has shifted there alone."""
     experiment, shifts, prior = fit.experiments[i], fit.shifts_of(i), context.prior
     dates = np.unique([each.date for each in shifts])
@@ -84,5 +90,5 @@ def _of_experiment(fit: Fit, i: int, draws: Draws, context: Context) -> Iterator
         yield Quantity(own_name(name, experiment.name), j, firsts, values[:, pieces, j], i)
 
 
-def _dates(shifts: Sequence[Shift], parameter: int) -> Floats:
+def _dates(shifts: Sequence[ExperimentShift], parameter: int) -> Floats:
     return np.unique([each.date for each in shifts if parameter in each.parameters]).astype(float)

@@ -9,10 +9,10 @@ from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
 from smud_ray.inference.advice import variance_removed, with_covariance
 from smud_ray.inference.contract import Aim, Band, Gains, Runs, Trajectories
-from smud_ray.inference.experiments.context import Ask, Context
+from smud_ray.inference.experiments.context import Ask, ExperimentContext
 from smud_ray.inference.experiments.hierarchy import Hierarchy
 from smud_ray.inference.experiments.sampling import spreads_of
-from smud_ray.inference.experiments.state import Draws, Experiment, Fit
+from smud_ray.inference.experiments.state import Draws, Experiment, ExperimentFit
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.predictive import predictive_band, predictive_readings
 from smud_ray.inference.noise.record import Record
@@ -25,7 +25,7 @@ _BAND_DRAWS = 400
 
 
 @dataclass(frozen=True)
-class Prediction:
+class ExperimentPrediction:
     """k equally likely draws of an experiment, whose first `seen` readings are in.
 
     Attributes:
@@ -37,13 +37,15 @@ class Prediction:
     points: Floats
     outputs: Floats
 
-    def band(self, noise: Noise, context: Context) -> Band:
+    def band(self, noise: Noise, context: ExperimentContext) -> Band:
         if not len(self.outputs):
             return Band(*np.full((3, len(self.experiment.used) - self.seen), np.nan))
         outputs = np.tile(self.outputs, (-(-_BAND_DRAWS // len(self.outputs)), 1))
         return predictive_band(self._record(context), noise, outputs, self.seen, context.rng)
 
-    def trajectories(self, ask: Ask, noise: Noise, count: int, context: Context) -> Trajectories:
+    def trajectories(
+        self, ask: Ask, noise: Noise, count: int, context: ExperimentContext
+    ) -> Trajectories:
         """Draws with one number are of one draw of the posterior in every experiment."""
         chosen = np.arange(count) % len(self.outputs)
         outputs, record = self.outputs[chosen], self._record(context)
@@ -51,7 +53,7 @@ class Prediction:
         paths = context.paths(ask._replace(points=self.points[chosen]))
         return Trajectories(paths, outputs[:, self.seen :], readings)
 
-    def gains(self, ask: Ask, noise: Noise, aim: Aim, context: Context) -> Gains:
+    def gains(self, ask: Ask, noise: Noise, aim: Aim, context: ExperimentContext) -> Gains:
         """For the values that the experiment has now, the shared ones among them."""
         record, now = self._record(context), np.array([np.inf])
         every, run = (
@@ -65,11 +67,11 @@ class Prediction:
         coming = outputs[:, self.seen :]
         return variance_removed(values[:, aim.parameters], coming, variances, weights, aim.count)
 
-    def _record(self, context: Context) -> Record:
+    def _record(self, context: ExperimentContext) -> Record:
         return Record(self.experiment.readings, context.traits.noise, self.experiment.used)
 
 
-def points_of(fit: Fit, draws: Draws, context: Context) -> dict[int, Floats]:
+def points_of(fit: ExperimentFit, draws: Draws, context: ExperimentContext) -> dict[int, Floats]:
     """(k, d) for each experiment. Those that are newer than the draws all get the same."""
     hierarchy, known = Hierarchy.of(fit, context), draws.unknowns.shape[1]
     found = {i: draws.unknowns[:, i, : hierarchy.sizes[i]] for i in range(known)}
@@ -85,33 +87,39 @@ def points_of(fit: Fit, draws: Draws, context: Context) -> dict[int, Floats]:
     return found
 
 
-def from_prior(count: int, context: Context) -> Draws:
+def from_prior(count: int, context: ExperimentContext) -> Draws:
     """Before any data."""
     variation, size = context.variation, len(context.variation.common)
     normal = _mirrored(count, size + len(variation.population), context)
     return Draws(normal[:, :size], spreads_of(normal[:, size:]), np.zeros((count, 0, 0)))
 
 
-def _mirrored(count: int, size: int, context: Context) -> Floats:
+def _mirrored(count: int, size: int, context: ExperimentContext) -> Floats:
     """Standard normal draws, each followed by its mirror image."""
     normal = even_normal(count, size, context.rng)
     return normal.reshape(2, count // 2, size).swapaxes(0, 1).reshape(count, size)
 
 
-def of_runs(experiment: Experiment, points: Floats, runs: Runs) -> Prediction:
-    return Prediction(experiment, _seen(experiment), points[runs.ok], runs.outputs[runs.ok])
+def of_runs(experiment: Experiment, points: Floats, runs: Runs) -> ExperimentPrediction:
+    return ExperimentPrediction(
+        experiment, _seen(experiment), points[runs.ok], runs.outputs[runs.ok]
+    )
 
 
-def of_stencil(experiment: Experiment, points: Floats) -> Prediction:
+def of_stencil(experiment: Experiment, points: Floats) -> ExperimentPrediction:
     """From runs that were kept, and have been advanced over the last window."""
     stencil = experiment.runs
     outputs = stencil.polynomial(stencil.outputs)(stencil.steps(points))
-    return Prediction(experiment, _seen(experiment), points, outputs)
+    return ExperimentPrediction(experiment, _seen(experiment), points, outputs)
 
 
 def on_model(
-    fit: Fit, i: int, draws: Draws, held: Mapping[int, float] | None, context: Context
-) -> tuple[Prediction, Ask]:
+    fit: ExperimentFit,
+    i: int,
+    draws: Draws,
+    held: Mapping[int, float] | None,
+    context: ExperimentContext,
+) -> tuple[ExperimentPrediction, Ask]:
     """Of an experiment's last window. The `Ask` has all the draws, of which the first were run."""
     experiment = fit.experiments[i]
     ask = Ask(experiment, fit.shifts_of(i), points_of(fit, draws, context)[i], held=held)

@@ -15,8 +15,8 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.experiments.context import Context
-from smud_ray.inference.experiments.state import Fit
+from smud_ray.inference.experiments.context import ExperimentContext
+from smud_ray.inference.experiments.state import ExperimentFit
 
 # A jump is as large as the difference of two draws of the prior.
 JUMP_VARIANCE = 2.0
@@ -45,7 +45,7 @@ class Hierarchy:
     sizes: Ints
 
     @classmethod
-    def of(cls, fit: Fit, context: Context) -> Self:
+    def of(cls, fit: ExperimentFit, context: ExperimentContext) -> Self:
         size, common, count = len(context.prior), context.variation.common, len(fit.experiments)
         to_all = sum(len(each.parameters) for each in fit.shifts if each.experiment is None)
         sizes = np.full(count, size + to_all)
@@ -98,7 +98,7 @@ class Sites:
         return np.asarray(self.square + (slopes * moves).sum(axis=-1))
 
 
-class Posterior:
+class ExperimentPosterior:
     """The Gaussian of g and u. Leading axes of `spreads` and `precision` lead all its arrays.
 
     Args:

@@ -10,18 +10,18 @@ from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Trajectories, Update
 from smud_ray.inference.experiments import forecast
 from smud_ray.inference.experiments.changes import with_changes
-from smud_ray.inference.experiments.context import Ask, Context, Variation
-from smud_ray.inference.experiments.forecast import Prediction
+from smud_ray.inference.experiments.context import Ask, ExperimentContext, Variation
+from smud_ray.inference.experiments.forecast import ExperimentPrediction
 from smud_ray.inference.experiments.hierarchy import MEAN_SPREAD
 from smud_ray.inference.experiments.peak import at_peak, converged, started
 from smud_ray.inference.experiments.sampling import DRAWS
 from smud_ray.inference.experiments.search import best_first, draw_count, guessed, restarted
-from smud_ray.inference.experiments.state import Draws, Experiment, ExperimentsState, Fit
+from smud_ray.inference.experiments.state import Draws, Experiment, ExperimentFit, ExperimentsState
 from smud_ray.inference.experiments.stencil import offsets
 from smud_ray.inference.experiments.update import concluded
 from smud_ray.inference.noise.model import Noise
-from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.requests import ConcurrentEngine
+from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 
@@ -110,16 +110,18 @@ class Experiments:
         search = 2 * packets * (draw_count(self.traits) + 20 * step)
         return fewest, fewest + search + (4 * step + 2 * stencil) * replays
 
-    def _context(self, engine: Engine, rng: np.random.Generator) -> Context:
+    def _context(self, engine: Engine, rng: np.random.Generator) -> ExperimentContext:
         concurrent = cast(ConcurrentEngine, engine)
-        return Context(self.prior, self.variation, self.traits, self.totals, concurrent, rng)
+        return ExperimentContext(
+            self.prior, self.variation, self.traits, self.totals, concurrent, rng
+        )
 
     def _plus(
-        self, state: ExperimentsState | None, packet: Packet, context: Context
-    ) -> tuple[Fit, Draws, list[int]]:
+        self, state: ExperimentsState | None, packet: Packet, context: ExperimentContext
+    ) -> tuple[ExperimentFit, Draws, list[int]]:
         """The fit with the packet's readings, the draws before them, and whose they are."""
         spreads = np.full(len(self.variation.population), MEAN_SPREAD)
-        fit = state.fit if state else Fit((), (), Noise.plain(self.traits.noise), spreads)
+        fit = state.fit if state else ExperimentFit((), (), Noise.plain(self.traits.noise), spreads)
         experiments = {each.name: each for each in fit.experiments}
         for place, part in enumerate(packet.experiments):
             if known := experiments.get(part.name):
@@ -138,13 +140,15 @@ class Experiments:
         state: ExperimentsState | None,
         packet: Packet,
         held: Mapping[int, float] | None,
-        context: Context,
-    ) -> tuple[Prediction, Ask, Noise]:
+        context: ExperimentContext,
+    ) -> tuple[ExperimentPrediction, Ask, Noise]:
         fit, draws, [i] = self._plus(state, packet, context)
         return *forecast.on_model(fit, i, draws, held, context), fit.noise
 
 
-def _advanced(fit: Fit, draws: Draws, active: list[int], context: Context) -> tuple[Fit, Band]:
+def _advanced(
+    fit: ExperimentFit, draws: Draws, active: list[int], context: ExperimentContext
+) -> tuple[ExperimentFit, Band]:
     """With runs over the last window of each `active` experiment, and the forecast of those."""
     points, count = forecast.points_of(fit, draws, context), draw_count(context.traits)
     kept = {i: stencil for i in active if (stencil := fit.experiments[i].stencil)}

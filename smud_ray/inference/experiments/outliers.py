@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.experiments.scan import Scan, chance_of
-from smud_ray.inference.experiments.solution import Solution
-from smud_ray.inference.experiments.state import Fit
+from smud_ray.inference.experiments.scan import ExperimentScan, chance_of
+from smud_ray.inference.experiments.solution import ExperimentSolution
+from smud_ray.inference.experiments.state import ExperimentFit
 
 # The probability that any reading of the study is taken for an outlier when none is.
 _OUTLIER_RATE = 1e-3
@@ -18,13 +18,13 @@ _NEIGHBOURS = 18
 _BEYOND_OUTLIER = 0.01
 
 
-def outlier_squares(solution: Solution) -> Floats:
+def outlier_squares(solution: ExperimentSolution) -> Floats:
     """(n,) of each reading's miss of what all the others foretell. Counts have heavier tails."""
     judged = solution.record.measured & ~solution.record.counted & (solution.freedom > 1e-6)
     return np.where(judged, solution.residual**2 / np.maximum(solution.freedom, 1e-6), 0.0)
 
 
-def worst_outlier(solution: Solution, squares: Floats) -> int | None:
+def worst_outlier(solution: ExperimentSolution, squares: Floats) -> int | None:
     """The worst outlier, if there is one.
 
     It must also stand out from the readings at the same stage of all experiments, since a model may
@@ -46,13 +46,13 @@ def worst_outlier(solution: Solution, squares: Floats) -> int | None:
     return None
 
 
-def outweighs(scan: Scan, outliers: Floats, fit: Fit) -> bool:
+def outweighs(scan: ExperimentScan, outliers: Floats, fit: ExperimentFit) -> bool:
     own = outliers if scan.experiment is None else outliers[fit.rows[scan.experiment]]
     margins = chdtri([len(each) for each in scan.sets], _BEYOND_OUTLIER)
     return bool((scan.statistics - margins).max() > own.max())
 
 
-def without_reading(fit: Fit, reading: int) -> Fit:
+def without_reading(fit: ExperimentFit, reading: int) -> ExperimentFit:
     i = next(i for i, rows in enumerate(fit.rows) if reading < rows.stop)
     used = fit.experiments[i].used.copy()
     used[reading - fit.rows[i].start] = False

@@ -11,10 +11,10 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import RunError
-from smud_ray.inference.experiments.context import Context
-from smud_ray.inference.experiments.hierarchy import Posterior, apply
-from smud_ray.inference.experiments.solution import Solution
-from smud_ray.inference.experiments.state import Fit
+from smud_ray.inference.experiments.context import ExperimentContext
+from smud_ray.inference.experiments.hierarchy import ExperimentPosterior, apply
+from smud_ray.inference.experiments.solution import ExperimentSolution
+from smud_ray.inference.experiments.state import ExperimentFit
 from smud_ray.inference.experiments.stencil import Stencil
 from smud_ray.inference.summaries import even_normal
 
@@ -47,7 +47,9 @@ class Curvature:
     error: Floats
 
 
-def started(fit: Fit, starts: Mapping[int, Floats], context: Context) -> Fit:
+def started(
+    fit: ExperimentFit, starts: Mapping[int, Floats], context: ExperimentContext
+) -> ExperimentFit:
     """With a stencil for each of these experiments, at the first of its starts (k, d) that runs."""
     waiting = {i: [(start, sign) for start in own for sign in (1, -1)] for i, own in starts.items()}
     while waiting:
@@ -66,9 +68,9 @@ def started(fit: Fit, starts: Mapping[int, Floats], context: Context) -> Fit:
     return fit
 
 
-def at_peak(fit: Fit, context: Context) -> Solution:
+def at_peak(fit: ExperimentFit, context: ExperimentContext) -> ExperimentSolution:
     """Each experiment ends within a deviation of the peak, or with a stencil that holds there."""
-    solution = Solution.of(fit, context).learned()
+    solution = ExperimentSolution.of(fit, context).learned()
     damping = np.zeros(len(fit.experiments))
     given_up = np.zeros(len(damping), dtype=bool)
     for _ in range(_STEPS):
@@ -81,7 +83,7 @@ def at_peak(fit: Fit, context: Context) -> Solution:
     return solution
 
 
-def converged(solution: Solution, context: Context) -> Solution:
+def converged(solution: ExperimentSolution, context: ExperimentContext) -> ExperimentSolution:
     """At the peak, with a quadratic stencil over each experiment's posterior."""
     for number in range(_PASSES):
         if number or not _holding(solution).all():
@@ -101,18 +103,20 @@ def converged(solution: Solution, context: Context) -> Solution:
 
 
 def _with_quadratics(
-    solution: Solution, places: Mapping[int, tuple[Floats, Floats]], context: Context
-) -> Solution:
+    solution: ExperimentSolution,
+    places: Mapping[int, tuple[Floats, Floats]],
+    context: ExperimentContext,
+) -> ExperimentSolution:
     """Differences over a strong bend give a poor slope. So a stencil that is bent is narrowed, as
     is one that fails. If that does not straighten it, the outputs are rough, and the wider is kept.
     """
     bends = dict.fromkeys(places, np.inf)
     for _ in range(_PASSES):
         found = context.stencils(solution.fit, places, quadratic=True)
-        trial = Solution.of(solution.fit.with_stencils(found), context)
+        trial = ExperimentSolution.of(solution.fit.with_stencils(found), context)
         now = {i: float(_bends(trial, i).max()) for i in found}
         better = {i: found[i] for i in found if now[i] < 2 * _NARROWING * bends[i]}
-        solution = Solution.of(solution.fit.with_stencils(better), context)
+        solution = ExperimentSolution.of(solution.fit.with_stencils(better), context)
         bends |= {i: now[i] for i in better}
         places = {
             i: (centre, _NARROWING * axes)
@@ -124,14 +128,14 @@ def _with_quadratics(
     return solution
 
 
-def _bends(solution: Solution, i: int) -> Floats:
+def _bends(solution: ExperimentSolution, i: int) -> Floats:
     """(d,) the quadratic part at the end of each axis, over the linear part or the noise."""
     white = solution.polynomial(i)
     bends = np.linalg.norm(np.einsum("iin->in", white.curvature), axis=1) / 2
     return np.asarray(bends / np.maximum(np.linalg.norm(white.slope, axis=1), 1))
 
 
-def curvature_of(solution: Solution) -> Curvature:
+def curvature_of(solution: ExperimentSolution) -> Curvature:
     """To first order, which gives the skew of each experiment's posterior its effect on the mean.
 
     Without that, the experiments' small biases would add up in the shared values and the centres.
@@ -154,9 +158,9 @@ def curvature_of(solution: Solution) -> Curvature:
         moved = np.mean((moves / deviations) ** 2, axis=0).max() / _ALLOWED_MOVE**2
         error[i] = max(moved, np.mean(((bends - moves @ jacobian) ** 2).sum(axis=1)) / size)
 
-    def moved_by(more: Floats) -> Posterior:
+    def moved_by(more: Floats) -> ExperimentPosterior:
         sites = replace(solution.sites, gradient=solution.sites.gradient + more)
-        return Posterior(solution.hierarchy, sites, fit.spreads)
+        return ExperimentPosterior(solution.hierarchy, sites, fit.spreads)
 
     # A first-order correction is not trusted beyond one deviation.
     deviations = np.sqrt(np.einsum("eii->ei", posterior.covariance).clip(1e-300))
@@ -165,7 +169,9 @@ def curvature_of(solution: Solution) -> Curvature:
     return Curvature(skewed.common - posterior.common, skewed.mean - posterior.mean, error)
 
 
-def _gaussian(solution: Solution, posterior: Posterior, i: int) -> tuple[Floats, Floats]:
+def _gaussian(
+    solution: ExperimentSolution, posterior: ExperimentPosterior, i: int
+) -> tuple[Floats, Floats]:
     """An experiment's mean (d,), and its axes (d, d) of one deviation each, the widest first."""
     size = solution.hierarchy.sizes[i]
     variances, axes = np.linalg.eigh(posterior.covariance[i, :size, :size])
@@ -173,7 +179,7 @@ def _gaussian(solution: Solution, posterior: Posterior, i: int) -> tuple[Floats,
     return posterior.mean[i, :size], (axes * deviations).T[::-1]
 
 
-def _gains(solution: Solution, posterior: Posterior) -> Floats:
+def _gains(solution: ExperimentSolution, posterior: ExperimentPosterior) -> Floats:
     """(E,) the square of the way from each stencil's centre to the mean, in deviations."""
     steps = posterior.mean - solution.sites.centre
     variances, axes = np.linalg.eigh(posterior.covariance)
@@ -181,7 +187,7 @@ def _gains(solution: Solution, posterior: Posterior) -> Floats:
     return np.asarray((along**2 / np.maximum(variances, 1e-24)).sum(axis=1))
 
 
-def _distances(solution: Solution) -> Floats:
+def _distances(solution: ExperimentSolution) -> Floats:
     """(E,) the same, in the deviations that each experiment's own data and prior leave.
 
     Many experiments know a shared value far better than the linearisation of one needs it.
@@ -192,7 +198,7 @@ def _distances(solution: Solution) -> Floats:
     return np.asarray(squares.sum(axis=1))
 
 
-def _holding(solution: Solution) -> Bools:
+def _holding(solution: ExperimentSolution) -> Bools:
     """(E,) true where a quadratic stencil describes the model over the posterior."""
     fit, near = solution.fit, _distances(solution) <= 1
     found = np.zeros(len(near), dtype=bool)
@@ -209,14 +215,16 @@ def _holding(solution: Solution) -> Bools:
 
 
 def _stepped(
-    solution: Solution, moving: Bools, damping: Floats, context: Context
-) -> tuple[Solution, Floats, Floats]:
+    solution: ExperimentSolution, moving: Bools, damping: Floats, context: ExperimentContext
+) -> tuple[ExperimentSolution, Floats, Floats]:
     """One round: the next solution, the next damping (E,), and the lengths (E,) of the steps."""
     fit, sites = solution.fit, solution.sites
     identity = np.eye(sites.centre.shape[1])
     while True:
         hessian = sites.hessian + (damping * moving)[:, None, None] * identity
-        damped = Posterior(solution.hierarchy, replace(sites, hessian=hessian), fit.spreads)
+        damped = ExperimentPosterior(
+            solution.hierarchy, replace(sites, hessian=hessian), fit.spreads
+        )
         lengths = np.linalg.norm(damped.mean - sites.centre, axis=1)
         # Centres that disagree on a shared value cannot all be reached by short steps.
         if not (long := moving & (lengths > _LONGEST_STEP) & (damping < 1e6)).any():
@@ -236,13 +244,15 @@ def _stepped(
     halving = expected / np.maximum(lengths**2, 1e-300)
     raised = np.where(ratio > 0.75, damping / 5, damping + np.where(ratio > 0.25, 0, halving))
     taken = {i: stencil for i, stencil in tried.items() if ratio[i] > 0}
-    following = Solution.of(fit.with_stencils(taken), context).learned() if taken else solution
+    following = (
+        ExperimentSolution.of(fit.with_stencils(taken), context).learned() if taken else solution
+    )
     # The damping is in units of the noise, which may just have been revised.
     scale = np.nanmean((fit.noise.scale / following.fit.noise.scale) ** 2)
     return following, np.where(moving, raised, damping) * scale, lengths
 
 
-def _misfits(solution: Solution, stencils: Mapping[int, Stencil]) -> Floats:
+def _misfits(solution: ExperimentSolution, stencils: Mapping[int, Stencil]) -> Floats:
     """(E,) at the centres of these stencils, and infinite for the other experiments."""
     outputs, tried = solution.outputs[0].copy(), np.zeros(len(solution.fit.rows), dtype=bool)
     for i, stencil in stencils.items():

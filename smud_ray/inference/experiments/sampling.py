@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.experiments.hierarchy import MEAN_SPREAD, Posterior, Sites
-from smud_ray.inference.experiments.solution import Solution
+from smud_ray.inference.experiments.hierarchy import MEAN_SPREAD, ExperimentPosterior, Sites
+from smud_ray.inference.experiments.solution import ExperimentSolution
 from smud_ray.inference.experiments.state import Draws
 from smud_ray.inference.sampling.mixture import Metropolis, Mixture, Particles
 from smud_ray.inference.summaries import even_normal, resample
@@ -27,7 +27,7 @@ def spreads_of(scores: Floats) -> Floats:
     return np.asarray(-MEAN_SPREAD * log_ndtr(-scores))
 
 
-def sample(solution: Solution, rng: np.random.Generator) -> tuple[Draws, float]:
+def sample(solution: ExperimentSolution, rng: np.random.Generator) -> tuple[Draws, float]:
     """The draws, and the share of them that is as good as independent in the spreads."""
     hierarchy, sites, count = solution.hierarchy, solution.sites, len(solution.fit.spreads)
     particles = _particles(solution, rng)
@@ -56,13 +56,13 @@ def _chunks(count: int, sites: Sites) -> list[slice]:
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
-def _given(solution: Solution, z: Floats) -> Posterior:
+def _given(solution: ExperimentSolution, z: Floats) -> ExperimentPosterior:
     """z (k, h + 1) holds the scores of the spreads, and the logarithm of a factor on the noise."""
     precision = np.exp(-2 * z[:, -1] * solution.learns_noise)
-    return Posterior(solution.hierarchy, solution.sites, spreads_of(z[:, :-1]), precision)
+    return ExperimentPosterior(solution.hierarchy, solution.sites, spreads_of(z[:, :-1]), precision)
 
 
-def _particles(solution: Solution, rng: np.random.Generator) -> Particles:
+def _particles(solution: ExperimentSolution, rng: np.random.Generator) -> Particles:
     spreads, posterior = solution.fit.spreads, solution.posterior
     readings = solution.likelihood.expected_misfit * solution.learns_noise
 

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import betaincc, chdtrc
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.experiments.context import Ask, Context
-from smud_ray.inference.experiments.hierarchy import JUMP_VARIANCE, Posterior
-from smud_ray.inference.experiments.solution import Solution
-from smud_ray.inference.experiments.state import Fit, Shift
+from smud_ray.inference.experiments.context import Ask, ExperimentContext
+from smud_ray.inference.experiments.hierarchy import JUMP_VARIANCE, ExperimentPosterior
+from smud_ray.inference.experiments.solution import ExperimentSolution
+from smud_ray.inference.experiments.state import ExperimentFit, ExperimentShift
 
 # So many dates are tried at a time.
 _DATES = 12
@@ -30,7 +30,7 @@ _DIFFERENCE = 0.02
 
 
 @dataclass(frozen=True)
-class Scan:
+class ExperimentScan:
     """Of one experiment, or of all for None: each of T dates with each of S sets of columns.
 
     Attributes:
@@ -64,17 +64,19 @@ class Scan:
         least = [each for each in plausible if not any(other < each for other in plausible)]
         return next(i for i, each in enumerate(sets) if all(part <= each for part in least))
 
-    def chance(self, solution: Solution) -> float:
+    def chance(self, solution: ExperimentSolution) -> float:
         """The least probability of so large a statistic with no shift."""
         sizes = np.array([len(each) for each in self.sets])
         return float(chance_of(self.statistics, sizes, solution).min())
 
 
-def reached_by(fit: Fit, experiment: int | None) -> Sequence[int]:
+def reached_by(fit: ExperimentFit, experiment: int | None) -> Sequence[int]:
     return range(len(fit.experiments)) if experiment is None else [experiment]
 
 
-def possible_dates(fit: Fit, experiment: int | None, context: Context) -> Floats:
+def possible_dates(
+    fit: ExperimentFit, experiment: int | None, context: ExperimentContext
+) -> Floats:
     """The dates that a shift can have: those of readings, with some after them.
 
     Before it, an experiment must have had more readings than parameters of its own. Otherwise a
@@ -102,7 +104,7 @@ def moving_sets(count: int) -> list[Ints]:
     return [np.array(each) for size in sizes for each in combinations(range(count), size)]
 
 
-def chance_of(statistic: Floats, size: Ints | int, solution: Solution) -> Floats:
+def chance_of(statistic: Floats, size: Ints | int, solution: ExperimentSolution) -> Floats:
     """Of so large a statistic from so many columns, under noise that was learned without them."""
     if not solution.learns_noise:
         return np.asarray(chdtrc(size, statistic))
@@ -113,14 +115,14 @@ def chance_of(statistic: Floats, size: Ints | int, solution: Solution) -> Floats
 
 
 def _scan(
-    solution: Solution,
-    posterior: Posterior,
+    solution: ExperimentSolution,
+    posterior: ExperimentPosterior,
     jacobian: Floats,
     experiment: int | None,
     dates: Floats,
     columns: Mapping[int, Floats],
     sets: list[Ints],
-) -> Scan:
+) -> ExperimentScan:
     """
     Args:
         posterior, jacobian: Of the model without the shift.
@@ -155,10 +157,10 @@ def _scan(
             kinds * comb(count, len(moved))
         )
         log_factors[:, j] = by_date + statistics[:, j] / 2 - cost
-    return Scan(experiment, dates, sets, statistics, log_factors, jumps)
+    return ExperimentScan(experiment, dates, sets, statistics, log_factors, jumps)
 
 
-def guessed(solution: Solution, context: Context) -> Iterator[Scan]:
+def guessed(solution: ExperimentSolution, context: ExperimentContext) -> Iterator[ExperimentScan]:
     """They cost no runs. A jump is taken to act as its parameter does, at once or gradually."""
     fit, shifting = solution.fit, np.flatnonzero(context.prior.shifts)
     count = 2 * len(shifting)
@@ -185,8 +187,12 @@ def guessed(solution: Solution, context: Context) -> Iterator[Scan]:
 
 
 def measured(
-    solution: Solution, shifts: tuple[Shift, ...], index: int, dates: Floats, context: Context
-) -> Scan | None:
+    solution: ExperimentSolution,
+    shifts: tuple[ExperimentShift, ...],
+    index: int,
+    dates: Floats,
+    context: ExperimentContext,
+) -> ExperimentScan | None:
     """Runs one of the `shifts` on each date, with a difference in each parameter that may move.
 
     It may be a new last one, which has no parameters yet. None if a run fails on every date.
@@ -225,6 +231,8 @@ def measured(
         responses = (own_white[:, -1:] - own_white[:, :-1]) / _DIFFERENCE
         by_date = solution.white[0, fit.rows[i]] - own_white[:, -1] - jumps[i] @ responses
         columns[i] = np.concatenate([responses, by_date[:, None]], axis=1)
-    posterior = Posterior(solution.hierarchy, solution.sites_of(centre, jacobian), fit.spreads)
+    posterior = ExperimentPosterior(
+        solution.hierarchy, solution.sites_of(centre, jacobian), fit.spreads
+    )
     sets = moving_sets(len(shifting))
     return _scan(solution, posterior, jacobian, shift.experiment, dates[ran], columns, sets)

@@ -8,11 +8,11 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError, TooManyFailures
 from smud_ray.inference.contract import Runs, Traits
-from smud_ray.inference.experiments.context import Ask, Context
+from smud_ray.inference.experiments.context import Ask, ExperimentContext
 from smud_ray.inference.experiments.hierarchy import MEAN_SPREAD, apply
 from smud_ray.inference.experiments.peak import at_peak, started
-from smud_ray.inference.experiments.solution import Solution, record_of, with_first_scale
-from smud_ray.inference.experiments.state import Fit
+from smud_ray.inference.experiments.solution import ExperimentSolution, record_of, with_first_scale
+from smud_ray.inference.experiments.state import ExperimentFit
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.pooled.runs.budget import wave_runs
@@ -40,7 +40,10 @@ def guessed(scores: Floats, prior: Prior) -> Floats:
 
 
 def best_first(
-    fit: Fit, points: Mapping[int, Floats], runs: Mapping[int, Runs], context: Context
+    fit: ExperimentFit,
+    points: Mapping[int, Floats],
+    runs: Mapping[int, Runs],
+    context: ExperimentContext,
 ) -> dict[int, Floats]:
     """Each experiment's points that ran, by how well that draw fits all of these experiments.
 
@@ -58,7 +61,9 @@ def best_first(
     return {i: points[i][order[runs[i].ok[order]]] for i in points}
 
 
-def restarted(solution: Solution, chosen: Sequence[int], context: Context) -> tuple[Solution, bool]:
+def restarted(
+    solution: ExperimentSolution, chosen: Sequence[int], context: ExperimentContext
+) -> tuple[ExperimentSolution, bool]:
     """The highest peak, and whether another that matters was found.
 
     The `chosen` experiments start anew from the populations' centres, and from draws that fit

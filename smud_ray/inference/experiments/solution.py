@@ -7,9 +7,14 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats
-from smud_ray.inference.experiments.context import Context
-from smud_ray.inference.experiments.hierarchy import MEAN_SPREAD, Hierarchy, Posterior, Sites
-from smud_ray.inference.experiments.state import Fit
+from smud_ray.inference.experiments.context import ExperimentContext
+from smud_ray.inference.experiments.hierarchy import (
+    MEAN_SPREAD,
+    ExperimentPosterior,
+    Hierarchy,
+    Sites,
+)
+from smud_ray.inference.experiments.state import ExperimentFit
 from smud_ray.inference.experiments.stencil import Polynomial
 from smud_ray.inference.noise.correlation import Correlation
 from smud_ray.inference.noise.likelihood import Likelihood
@@ -35,7 +40,7 @@ _WITHIN_NOISE = 0.5
 _SHARES = (0.5, 0.95, 0.999)
 
 
-def record_of(fit: Fit, kinds: tuple[str, ...]) -> Record:
+def record_of(fit: ExperimentFit, kinds: tuple[str, ...]) -> Record:
     readings = join([each.readings for each in fit.experiments])
     sizes = [len(each.used) for each in fit.experiments]
     starts = _APART * (readings.time.max() or 1.0) * np.arange(len(sizes)).repeat(sizes)
@@ -59,20 +64,20 @@ def _sizes(record: Record) -> Floats:
 
 
 @dataclass(frozen=True)
-class Solution:
+class ExperimentSolution:
     """Arrays over readings hold those of all experiments end to end, n in all.
 
     Attributes:
         outputs: (k, n) of the stencils, each padded with its centre's.
     """
 
-    fit: Fit
+    fit: ExperimentFit
     hierarchy: Hierarchy
     record: Record
     outputs: Floats
 
     @classmethod
-    def of(cls, fit: Fit, context: Context) -> Self:
+    def of(cls, fit: ExperimentFit, context: ExperimentContext) -> Self:
         record = record_of(fit, context.traits.noise)
         own = [each.runs.outputs for each in fit.experiments]
         outputs = np.tile(np.concatenate([each[0] for each in own]), (max(map(len, own)), 1))
@@ -118,8 +123,8 @@ class Solution:
         return Sites(centre, self.sums(jacobian * residual), hessian, self.sums(residual**2))
 
     @cached_property
-    def posterior(self) -> Posterior:
-        return Posterior(self.hierarchy, self.sites, self.fit.spreads)
+    def posterior(self) -> ExperimentPosterior:
+        return ExperimentPosterior(self.hierarchy, self.sites, self.fit.spreads)
 
     def polynomial(self, experiment: int) -> Polynomial:
         """Through the whitened residuals of its stencil."""

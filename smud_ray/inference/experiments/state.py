@@ -79,7 +79,7 @@ class Experiment:
 
 
 @dataclass(frozen=True)
-class Shift:
+class ExperimentShift:
     """After the `date`, the `parameters` jump in one `experiment`, or for None in all alike."""
 
     experiment: int | None
@@ -92,14 +92,14 @@ class Shift:
 
 
 @dataclass(frozen=True)
-class Fit:
+class ExperimentFit:
     """
     Attributes:
         spreads: (h,) the likeliest deviation of each population's scores.
     """
 
     experiments: tuple[Experiment, ...]
-    shifts: tuple[Shift, ...]
+    shifts: tuple[ExperimentShift, ...]
     noise: Noise
     spreads: Floats
 
@@ -109,7 +109,7 @@ class Fit:
         edges = np.cumsum([0, *(len(each.used) for each in self.experiments)]).tolist()
         return list(map(slice, edges, edges[1:]))
 
-    def shifts_of(self, experiment: int) -> list[Shift]:
+    def shifts_of(self, experiment: int) -> list[ExperimentShift]:
         return [shift for shift in self.shifts if shift.reaches(experiment)]
 
     def jumps(self, experiment: int, shift: int, parameters: int) -> slice:
@@ -153,7 +153,7 @@ class ExperimentsState:
         ambiguous: One that fits about as well was found then.
     """
 
-    fit: Fit
+    fit: ExperimentFit
     draws: Draws
     ends: Floats
     searched: int

@@ -13,11 +13,11 @@ from smud_ray.inference.contract import (
     Update,
     Verification,
 )
-from smud_ray.inference.experiments.context import Context
+from smud_ray.inference.experiments.context import ExperimentContext
 from smud_ray.inference.experiments.estimates import quantities
 from smud_ray.inference.experiments.peak import curvature_of
 from smud_ray.inference.experiments.sampling import sample
-from smud_ray.inference.experiments.solution import Solution
+from smud_ray.inference.experiments.solution import ExperimentSolution
 from smud_ray.inference.experiments.state import Draws
 from smud_ray.inference.experiments.warnings import FEW, notices
 from smud_ray.inference.noise.description import describe, deviations
@@ -35,7 +35,11 @@ _OTHER_PEAK = Notice(
 
 
 def concluded(
-    solution: Solution, ends: Floats, forecast: Band, ambiguous: bool, context: Context
+    solution: ExperimentSolution,
+    ends: Floats,
+    forecast: Band,
+    ambiguous: bool,
+    context: ExperimentContext,
 ) -> tuple[Draws, Update]:
     fit, window, curvature = solution.fit, len(ends), curvature_of(solution)
     draws, effective = sample(solution, context.rng)
@@ -88,7 +92,7 @@ def concluded(
     )
 
 
-def _standing_out(solution: Solution, context: Context) -> tuple[str, ...]:
+def _standing_out(solution: ExperimentSolution, context: ExperimentContext) -> tuple[str, ...]:
     """The farthest first."""
     population, experiments = context.variation.population, solution.fit.experiments
     distances = np.abs(solution.posterior.effects[:, population])
@@ -96,7 +100,7 @@ def _standing_out(solution: Solution, context: Context) -> tuple[str, ...]:
     return tuple(own_name(context.prior.names[population[j]], experiments[i].name) for i, j in far)
 
 
-def _fitted(solution: Solution, windows: int) -> tuple[Floats, ...]:
+def _fitted(solution: ExperimentSolution, windows: int) -> tuple[Floats, ...]:
     """For the readings of each window, in the order of its packet."""
     parts: list[list[tuple[int, Floats]]] = [[] for _ in range(windows)]
     for mean, each in zip(solution.posterior.mean, solution.fit.experiments, strict=True):

@@ -7,9 +7,9 @@ from scipy.special import chdtrc, ndtri
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import INTERVAL, Notice
-from smud_ray.inference.experiments.context import Context
+from smud_ray.inference.experiments.context import ExperimentContext
 from smud_ray.inference.experiments.estimates import Quantity
-from smud_ray.inference.experiments.solution import Solution
+from smud_ray.inference.experiments.solution import ExperimentSolution
 
 _SPELT_OUT = 4
 # A check has failed at this error, as with one experiment.
@@ -31,7 +31,10 @@ _FREQUENT = 0.2
 
 
 def notices(
-    solution: Solution, errors: Floats, reported: Sequence[Quantity], context: Context
+    solution: ExperimentSolution,
+    errors: Floats,
+    reported: Sequence[Quantity],
+    context: ExperimentContext,
 ) -> Iterator[Notice]:
     yield from _of_check(solution, errors)
     yield from _of_outliers(solution)
@@ -52,13 +55,13 @@ def _some(names: Iterable[str]) -> str:
     return ", ".join(words[:_SPELT_OUT]) + more
 
 
-def _experiments(solution: Solution, worst: Floats, least: float) -> str:
+def _experiments(solution: ExperimentSolution, worst: Floats, least: float) -> str:
     order = [i for i in np.argsort(-worst, kind="stable") if worst[i] > least]
     names = (repr(solution.fit.experiments[i].name) for i in order)
     return f"experiment{'s' * (len(order) > 1)} {_some(names)}"
 
 
-def _of_check(solution: Solution, errors: Floats) -> Iterator[Notice]:
+def _of_check(solution: ExperimentSolution, errors: Floats) -> Iterator[Notice]:
     if (failed := errors > FAILED).any():
         few = failed.mean() <= FEW
         yield Notice(
@@ -70,7 +73,7 @@ def _of_check(solution: Solution, errors: Floats) -> Iterator[Notice]:
         )
 
 
-def _of_outliers(solution: Solution) -> Iterator[Notice]:
+def _of_outliers(solution: ExperimentSolution) -> Iterator[Notice]:
     places, latest = list[str](), list[str]()
     for each in solution.fit.experiments:
         readings = each.readings[~each.used]
@@ -91,7 +94,7 @@ def _of_outliers(solution: Solution) -> Iterator[Notice]:
         )
 
 
-def _of_residuals(solution: Solution, context: Context) -> Iterator[Notice]:
+def _of_residuals(solution: ExperimentSolution, context: ExperimentContext) -> Iterator[Notice]:
     record, noise, traits = solution.record, solution.fit.noise, context.traits
     for output in range(len(traits.noise)):
         own = (record.readings.output == output) & record.measured
@@ -127,7 +130,7 @@ def _of_residuals(solution: Solution, context: Context) -> Iterator[Notice]:
         )
 
 
-def _of_values(reported: Sequence[Quantity], context: Context) -> Iterator[Notice]:
+def _of_values(reported: Sequence[Quantity], context: ExperimentContext) -> Iterator[Notice]:
     edge, seen, prior = [], set(), context.prior
     for j in range(len(prior)):
         own = [each for each in reported if each.parameter == j]

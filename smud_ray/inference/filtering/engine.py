@@ -20,8 +20,8 @@ from smud_ray.arrays import Bools, Floats, Ints, over_arrays
 from smud_ray.inference.contract import REPLICAS, Paths, Runs, StateEngine, StateNumbers, States
 from smud_ray.inference.filtering.kicks import patterns
 from smud_ray.inference.filtering.measurements import Measurements, Sizes
+from smud_ray.settings.process_noise import ProcessNoise, perturbed
 from smud_ray.study.packets import Packet
-from smud_ray.study.process_noise import ProcessNoise, perturbed
 
 T = TypeVar("T")
 

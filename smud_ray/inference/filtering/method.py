@@ -35,8 +35,8 @@ from smud_ray.inference.pooled.method import Pooled
 from smud_ray.inference.pooled.model.latent import Latent
 from smud_ray.inference.pooled.output.forecast import Prediction
 from smud_ray.inference.pooled.state import PooledState
+from smud_ray.settings.process_noise import ProcessNoise
 from smud_ray.study.packets import Packet, Readings
-from smud_ray.study.process_noise import ProcessNoise
 
 # The sizes are learned anew whenever the record has grown by this factor, and after a change.
 _GROWTH = 1.25

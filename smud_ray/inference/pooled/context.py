@@ -14,8 +14,8 @@ from smud_ray.inference.pooled.model.latent import Latent
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.budget import Budget, wave_runs
 from smud_ray.inference.pooled.runs.design import Design, Role
-from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.pooled.state import Fit
+from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.priors import Prior
 
 # For parameter values (k, p) and the times (n,) of readings: curves (j, n) whose outer products sum

@@ -21,10 +21,10 @@ from smud_ray.inference.pooled.output.forecast import (
 from smud_ray.inference.pooled.output.update import concluded, skipped
 from smud_ray.inference.pooled.runs.advance import advance, begin
 from smud_ray.inference.pooled.runs.budget import Budget, expected_cost
-from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.loop import converge
 from smud_ray.inference.pooled.waves.verify import verified
+from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
 

@@ -10,9 +10,9 @@ from smud_ray.inference.advice import variance_removed
 from smud_ray.inference.contract import Aim, Engine, Gains, Trajectories, Update
 from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.windowed.members import InitialDensity, Members
-from smud_ray.inference.windowed.outcome import Outcome, WindowedState
-from smud_ray.inference.windowed.settings import NEED_NEW_RUNS, Control, WindowedSettings
+from smud_ray.inference.windowed.outcome import Outcome, WindowedState, accepts
 from smud_ray.inference.windowed.trial import Trial
+from smud_ray.settings.windowed import NEED_NEW_RUNS, Control, WindowedSettings
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 
@@ -40,7 +40,7 @@ class Windowed:
         controls = self._against_error(len(members.values), engine)
 
         # Lines 7 and 8, Diagnostic 1. Control 1 is in `_best`, which tries each q side by side.
-        while not settings.accepts(best := self._best(trial, "add_samples" in controls)):
+        while not accepts(settings, best := self._best(trial, "add_samples" in controls)):
             if not drift and self._shifted(state, trial, best):  # line 9, Diagnostic 3
                 drift, controls = True, self._against_shift(engine)
                 initial = InitialDensity(self.prior, self.prior.shifts, members)
@@ -59,7 +59,7 @@ class Windowed:
                     controls += self._against_error(settings.members, engine)
 
         before = state or WindowedState.of_prior(first.survivors)
-        if isinstance(best, Diagnosis) and settings.accepts(best):
+        if isinstance(best, Diagnosis) and accepts(settings, best):
             updated = trial.survivors.updated(best.log_ratios)  # line 21
             collapsed = engine.stored is None and self._collapsed(updated)  # line 16, Diagnostic 2
             after = WindowedState.of_update(updated, packet.t0, collapsed)
@@ -157,7 +157,7 @@ class Windowed:
         """
         candidates = trial.candidates(self.settings.sizes(len(self.prior), len(trial.packet)))
         solved = [found for found in candidates if isinstance(found, Diagnosis)]
-        valid = [found for found in solved if self.settings.accepts(found)]
+        valid = [found for found in solved if accepts(self.settings, found)]
         if valid and self.settings.choose == "largest":
             worth_adding = can_add and trial.is_plausible(solved[0], self.settings.eps_pred)
             return solved[0] if worth_adding else valid[0]

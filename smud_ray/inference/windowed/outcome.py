@@ -10,13 +10,13 @@ from smud_ray.inference.contract import Band, Change, Notice, Predicted, Sample,
 from smud_ray.inference.dci.diagnostics import Diagnosis
 from smud_ray.inference.summaries import FEW_MEMBERS, effective_size, resolved_band
 from smud_ray.inference.windowed.members import Members
-from smud_ray.inference.windowed.settings import Control, WindowedSettings
 from smud_ray.inference.windowed.trial import Trial
+from smud_ray.settings.windowed import Control, WindowedSettings
 from smud_ray.study.priors import Prior
 
 
 @dataclass(frozen=True)
-class Estimate:
+class WindowEstimate:
     """The last accepted window's MUD point (p,), its updated density, and its start."""
 
     point: Floats
@@ -36,19 +36,19 @@ class WindowedState:
     """
 
     members: Members
-    estimate: Estimate
+    estimate: WindowEstimate
     collapsed: bool
     informed: bool
     drifting: bool
 
     @classmethod
     def of_prior(cls, members: Members) -> Self:
-        estimate = Estimate(members.most_likely, members.sample, 0.0)
+        estimate = WindowEstimate(members.most_likely, members.sample, 0.0)
         return cls(members, estimate, collapsed=False, informed=False, drifting=False)
 
     @classmethod
     def of_update(cls, members: Members, t0: float, collapsed: bool) -> Self:
-        estimate = Estimate(members.most_likely, members.sample, t0)
+        estimate = WindowEstimate(members.most_likely, members.sample, t0)
         return cls(members, estimate, collapsed, informed=True, drifting=False)
 
     def skipping(self, members: Members, drift: bool, reset: bool) -> Self:
@@ -71,7 +71,7 @@ class Outcome:
     def update(self, before: WindowedState, after: WindowedState, forecast: Band) -> Update:
         trial, sample, controls = self.trial, after.estimate.sample, self.controls
         best = self.best if isinstance(self.best, Diagnosis) else None
-        accepted = self.settings.accepts(self.best)
+        accepted = accepts(self.settings, self.best)
         largest = self.settings.sizes(len(self.prior), len(trial.packet))[0]
         if best and accepted and best.components < largest:
             controls += ("reduce_components",)
@@ -97,7 +97,7 @@ class Outcome:
     def _band(self, sample: Sample) -> Band:
         return resolved_band(sample.values, sample.weights, self.prior)
 
-    def _change(self, old: Estimate, new: Estimate) -> Change:
+    def _change(self, old: WindowEstimate, new: WindowEstimate) -> Change:
         """The shift came after the last accepted window began, since its effect may lag."""
         was, packet = self._band(old.sample), self.trial.packet
         moved = self.prior.shifts & ((new.point < was.low) | (new.point > was.high))
@@ -124,3 +124,10 @@ def _notices(sample: Sample) -> tuple[Notice, ...]:
         "Try more members or narrower priors."
     )
     return (Notice("few_members", message),)
+
+
+def accepts(settings: WindowedSettings, candidate: Diagnosis | str) -> bool:
+    """Diagnostic 1. A string says why there is no candidate."""
+    if isinstance(candidate, str):
+        return False
+    return candidate.expected_ratio > 0 and abs(candidate.expected_ratio - 1) < settings.eps_pred

@@ -27,7 +27,7 @@ from smud_ray.inference.pooled.fit.search import anchored
 from smud_ray.inference.pooled.fit.solution import Solution, solve, tangent_at
 from smud_ray.inference.pooled.model.dates import log_date_prior
 from smud_ray.inference.pooled.state import Fit
-from smud_ray.inference.pooled.waves.loop import Outcome, converge
+from smud_ray.inference.pooled.waves.loop import WaveResult, converge
 from smud_ray.inference.pooled.waves.relinearise import dated
 from smud_ray.inference.summaries import log_sum
 
@@ -38,7 +38,7 @@ _MOST_CHANGES = 4
 _NOISE_FACTORS = 2.0 ** np.arange(1, 4)
 
 
-def with_changes(outcome: Outcome, before: Fit, context: Context) -> Outcome:
+def with_changes(outcome: WaveResult, before: Fit, context: Context) -> WaveResult:
     """`before` is the fit as it was before the packet was seen."""
     rate = context.settings.false_alarm_rate
     if not rate:
@@ -87,7 +87,7 @@ def _of_the_likeliest_kind(changed: Solution, before: Fit, context: Context) -> 
     return replace(changed, fit=replace(fit, terms=replace(fit.terms, jumps=jumps)))
 
 
-def _checked_now(calm: Outcome, context: Context) -> Outcome:
+def _checked_now(calm: WaveResult, context: Context) -> WaveResult:
     """A change must beat a fit that was checked on this packet, which may be what it gets wrong."""
     fit = calm.solution.fit
     if not fit.verification or fit.verification.window == fit.segment.window or fit.terms.jumps:

@@ -19,7 +19,7 @@ from smud_ray.inference.pooled.ensemble.state import EnsembleState
 from smud_ray.inference.pooled.output.forecast import Prediction
 from smud_ray.inference.pooled.runs.advance import holding
 from smud_ray.inference.pooled.runs.budget import Budget
-from smud_ray.inference.pooled.settings import PooledSettings
+from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.packets import Packet
 from smud_ray.study.priors import Prior
 

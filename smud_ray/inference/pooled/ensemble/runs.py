@@ -18,7 +18,7 @@ from smud_ray.inference.pooled.ensemble.state import EnsembleState, Replays
 from smud_ray.inference.pooled.model.outputs import with_outputs
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.advance import holding
-from smud_ray.inference.pooled.settings import PooledSettings
+from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.packets import Packet
 
 # The deviation of the difference of two draws of the prior, which a known change is given.

@@ -9,7 +9,7 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import INTERVAL, Band
 from smud_ray.inference.pooled.context import MOST_OUTPUTS, Context
-from smud_ray.inference.pooled.waves.loop import Outcome
+from smud_ray.inference.pooled.waves.loop import WaveResult
 from smud_ray.inference.pooled.waves.sample import DRAWS, even
 
 _DROPPED = "runs that would have checked the predictions"
@@ -23,7 +23,7 @@ _RUNS = 100
 _FEWEST = 19
 
 
-def predicted_outputs(outcome: Outcome, context: Context) -> Band | None:
+def predicted_outputs(outcome: WaveResult, context: Context) -> Band | None:
     """For the last packet's readings, with no noise. None if all of those have weight."""
     fit, emulator = outcome.solution.fit, outcome.solution.emulator
     rows = fit.segment.rows[-1]

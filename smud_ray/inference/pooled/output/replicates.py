@@ -11,9 +11,9 @@ from smud_ray.inference.noise.predictive import predictive_readings
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.output.extrapolation import in_window
 from smud_ray.inference.pooled.runs.budget import Budget
-from smud_ray.inference.pooled.settings import PooledSettings
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.emulator import Emulator
+from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.priors import Prior
 
 

@@ -21,7 +21,7 @@ from smud_ray.inference.pooled.output.predictions import predicted_outputs
 from smud_ray.inference.pooled.runs.design import Design, Role
 from smud_ray.inference.pooled.state import PooledState, Track
 from smud_ray.inference.pooled.waves.emulator import MOST_TRAINING, excess_misfit
-from smud_ray.inference.pooled.waves.loop import Outcome
+from smud_ray.inference.pooled.waves.loop import WaveResult
 from smud_ray.study.packets import Packet
 
 # Advancing the kept runs may take this share of what is left of `budget`, in each window.
@@ -30,7 +30,7 @@ _ADVANCING = 1 / 20
 
 def concluded(
     before: PooledState | None,
-    outcome: Outcome,
+    outcome: WaveResult,
     point: Floats,
     predicted: Prediction,
     context: Context,
@@ -126,7 +126,7 @@ def _kept(solution: Solution, context: Context) -> Design:
 
 def _notices(
     state: PooledState,
-    outcome: Outcome,
+    outcome: WaveResult,
     estimate: Estimate,
     likelihood: Likelihood,
     context: Context,

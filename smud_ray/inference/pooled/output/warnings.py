@@ -15,7 +15,7 @@ from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.budget import CAP
 from smud_ray.inference.pooled.state import Fit, Track
 from smud_ray.inference.pooled.waves.far_search import is_lost, is_unexplored
-from smud_ray.inference.pooled.waves.loop import Outcome
+from smud_ray.inference.pooled.waves.loop import WaveResult
 from smud_ray.inference.pooled.waves.verify import FEW_DRAWS
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
@@ -149,7 +149,7 @@ def about_budget(dropped: tuple[str, ...], *, capped: bool) -> Iterator[Notice]:
         )
 
 
-def about_convergence(outcome: Outcome, context: Context) -> Iterator[Notice]:
+def about_convergence(outcome: WaveResult, context: Context) -> Iterator[Notice]:
     cure = "Raise `members` or `budget` under [method], give a `guess`, or narrow the priors"
     if not outcome.solution.fit.verification:
         finding = "No runs were left to check the estimate on the model"

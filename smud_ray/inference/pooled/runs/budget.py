@@ -6,7 +6,7 @@ from typing import Self
 
 from smud_ray.inference.contract import Engine
 from smud_ray.inference.pooled.constants import WAVES
-from smud_ray.inference.pooled.settings import PooledSettings
+from smud_ray.settings.pooled import PooledSettings
 
 # Nobody knows how many windows are to come. So a window takes at most these shares of what is left
 # of `budget`: one for finding the peak or a change, and a smaller one for refining the emulator.

@@ -31,7 +31,7 @@ _SURE, _FEWEST = 0.03, 5
 
 
 @dataclass(frozen=True)
-class Outcome:
+class WaveResult:
     """
     Attributes:
         error: The larger of the last check's error, and that which the emulator expects.
@@ -44,13 +44,13 @@ class Outcome:
     rough: bool
 
 
-def converge(solution: Solution, context: Context) -> Outcome:
+def converge(solution: Solution, context: Context) -> WaveResult:
     outcome = _waves(solution, context)
     found = searched_afar(outcome.solution, context)
     return _waves(found, context) if found else outcome
 
 
-def _waves(solution: Solution, context: Context) -> Outcome:
+def _waves(solution: Solution, context: Context) -> WaveResult:
     errors: list[float] = []
     last = solution.fit.verification
     failed = bool(last and (last.on_model or last.error > WAVES.tolerable))
@@ -71,7 +71,7 @@ def _waves(solution: Solution, context: Context) -> Outcome:
         solution, last = checked
         errors.append(last.error)
     error = max(_expected(solution, posterior), last.error if last else np.inf)
-    return Outcome(solution, posterior, error, rough)
+    return WaveResult(solution, posterior, error, rough)
 
 
 def _expected(solution: Solution, posterior: Posterior) -> float:

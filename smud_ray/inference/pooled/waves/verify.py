@@ -16,7 +16,7 @@ from smud_ray.inference.pooled.fit.solution import solve
 from smud_ray.inference.pooled.runs.budget import Unaffordable
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.failures import fails_nearby
-from smud_ray.inference.pooled.waves.loop import Outcome, mud_point
+from smud_ray.inference.pooled.waves.loop import WaveResult, mud_point
 from smud_ray.inference.pooled.waves.sample import DRAWS, Posterior, draw, even, sample
 from smud_ray.inference.sampling.mixture import Particles
 from smud_ray.inference.summaries import effective_size
@@ -38,8 +38,8 @@ _REWEIGHTED = 10 * FEW_DRAWS
 
 
 def verified(
-    outcome: Outcome, before: PooledState | None, context: Context
-) -> tuple[Outcome, Floats]:
+    outcome: WaveResult, before: PooledState | None, context: Context
+) -> tuple[WaveResult, Floats]:
     """The final draws, and the MUD point."""
     last = before and before.fit.verification
     # Once the model has been sampled, the emulator must pass in full to take over again.
@@ -60,7 +60,7 @@ def verified(
     return outcome, mud_point(solution, posterior, context, run=run)
 
 
-def _reweighted(outcome: Outcome, context: Context) -> Outcome | None:
+def _reweighted(outcome: WaveResult, context: Context) -> WaveResult | None:
     """Many of the emulator's draws are run, and weighted by how far the emulator was off.
 
     None if that cannot be afforded, or leaves too few draws.
@@ -87,12 +87,14 @@ def _reweighted(outcome: Outcome, context: Context) -> Outcome | None:
     check = Verification(fit.segment.window, count, 0.0, on_model=True)
     solution = solve(replace(fit, design=fit.design + runs, verification=check), context)
     draws = Sample(runs.points[found.weights > 0], found.weights[found.weights > 0])
-    return Outcome(
+    return WaveResult(
         solution, replace(outcome.posterior, draws=draws, effective=effective), 0.0, rough=False
     )
 
 
-def _on_model(outcome: Outcome, before: PooledState | None, context: Context) -> Outcome | None:
+def _on_model(
+    outcome: WaveResult, before: PooledState | None, context: Context
+) -> WaveResult | None:
     """None if that cannot be afforded, or finds nothing."""
     solution, rng, latent = outcome.solution, context.rng, outcome.solution.latent
     fit, hypotheses, known = solution.fit, solution.hypotheses, solution.peaks[:_KNOWN_PEAKS]
@@ -137,10 +139,10 @@ def _on_model(outcome: Outcome, before: PooledState | None, context: Context) ->
         fitted=runs.outputs[-1] if runs.ok[-1] else fit.fitted,
         verification=Verification(fit.segment.window, surface.spent, 0.0, on_model=True),
     )
-    return Outcome(replace(solution, fit=fit), posterior, 0.0, rough=False)
+    return WaveResult(replace(solution, fit=fit), posterior, 0.0, rough=False)
 
 
-def _carried(outcome: Outcome, before: PooledState | None, surface: OnModel) -> Posterior:
+def _carried(outcome: WaveResult, before: PooledState | None, surface: OnModel) -> Posterior:
     """The last window's draws, weighted by the new packet, if they are the model's own."""
     fit, last = outcome.solution.fit, before and before.fit.verification
     if not (before and last and last.on_model and len(before.point) == len(fit.peak)) or (

@@ -1,0 +1,1 @@
+"""The three kinds of model: a function, a command, and stored runs."""

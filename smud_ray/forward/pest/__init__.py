@@ -1,0 +1,1 @@
+"""A program's inputs and outputs by PEST's template and instruction files."""

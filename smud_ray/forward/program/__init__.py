@@ -1,0 +1,1 @@
+"""One run of an external program: its folder, its inputs, its processes and its outputs."""

@@ -1,0 +1,1 @@
+"""The checks of a model that are made before an ensemble is spent on it."""

@@ -1,0 +1,1 @@
+"""The coordinator, the process that it lives in, and its checkpoints."""

@@ -1,0 +1,1 @@
+"""The worker pool: its tasks, their sizes and resources, and the loss of workers."""

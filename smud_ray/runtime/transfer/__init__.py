@@ -1,0 +1,1 @@
+"""How plans, files and arrays reach other processes and machines."""

@@ -1,0 +1,1 @@
+"""One run, from its rows to its results."""
