@@ -206,11 +206,11 @@ class StudySpec:
         keys, model = ["observations", "sigma"], self.model
         self.require_pooled(keys, "predict a reading whose σ is inf")
         kicked = model.state_noise or model.stochastic or (self.forcing and self.forcing.error)
-        if kicked or model.kind == "ensemble":
+        if kicked or model.kind == "ensemble" or self.observations.experiment is not None:
             raise self.error(
                 keys,
-                "a reading whose σ is inf cannot be predicted with process noise or from stored "
-                "runs. Remove such rows, and use `smud forecast`.",
+                "a reading whose σ is inf cannot be predicted with process noise, experiments or "
+                "stored runs. Remove such rows, and use `smud forecast`.",
             )
 
     def require_pooled(self, keys: list[str], task: str) -> None:

@@ -88,7 +88,7 @@ def latent():
         "b": Parameter(lognormal=(0, 1)),
         "c": Parameter(uniform=(0, 1), drifts="gradual"),
     }
-    walk = Walk(np.full(3, 0.1)).plus(np.array([2]), np.array([2.0, 6]), np.array([4.0, 4]))
+    walk = Walk(np.full(3, 0.1), 1.0).plus(np.array([2]), np.array([2.0, 6]), np.array([4.0, 4]))
     first, second = (Jump(np.arange(2), t, Change(1, t, t - 1, t + 1, ())) for t in (4.0, 9.0))
     terms = Terms(Initial(np.zeros(3)), walk, jumps=(first,)).plus((second,), np.arange(1.0, 12))
     return Latent(Prior.of(parameters), terms)

@@ -98,7 +98,10 @@ def test_that_markup_stays_text_in_the_page(marked_up, visit, tmp_path):
 @pytest.mark.parametrize(
     ("size", "panels"),
     [
-        ({"sensors": 500, "parameters": 50, "windows": 3, "rows": 10}, 50),
+        (
+            {"sensors": 500, "parameters": 50, "windows": 3, "rows": 10},
+            3,
+        ),  # A long vector is summed up.
         ({"windows": 500, "rows": 10}, 2),
     ],
     ids=["500 sensors and 50 parameters", "500 windows"],

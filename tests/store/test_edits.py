@@ -78,6 +78,7 @@ def test_that_a_forecast_after_an_edit_is_that_of_the_new_model(site):
         for name in ("run", "fresh")
     )
     assert edited == fresh
+    (site.folder / "run/forecast.json").unlink()
     assert contents(site.folder / "run") == before
 
 

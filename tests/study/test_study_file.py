@@ -11,6 +11,7 @@ from decay import command
 import smud_ray as smud
 from smud_ray import InputError, Study
 from smud_ray.session.checking import check
+from smud_ray.settings.experiment import ColumnConstant
 from smud_ray.settings.limits import Limits
 from smud_ray.settings.methods import METHOD_SETTINGS
 from smud_ray.settings.model import ModelSettings
@@ -135,7 +136,7 @@ def test_that_the_manual_has_every_key_once(examples):
     page = (examples.parent / "docs/study-file.md").read_text(encoding="utf-8")
     kinds = {
         "model": [ModelSettings],
-        "parameters": [Parameter],
+        "parameters": [Parameter, ColumnConstant],
         "observations": [ObservationSettings, RelativeNoise],
         "method": list(METHOD_SETTINGS.values()),
         "limits": [Limits],

@@ -55,6 +55,9 @@ class Changes:
     contest_p_value: float = 0.1
     # and again only once the time since that change has grown by this factor.
     contest_growth: float = 1.5
+    # A change that is flagged only as another kind than was proposed has this share of the rate.
+    # The kinds' statistics are close, so most of those records would be flagged anyway.
+    other_kind_share: float = 0.25
     # A sensor is blamed in the place of the system only at odds that Jeffreys calls substantial.
     sensor_odds: float = 3
 

@@ -25,7 +25,7 @@ KINDS = (Shift, Ramp, SensorOffset)
 
 
 def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Proposal | None:
-    """It has the prior of the present change, and needs no test of its own."""
+    """It has the prior of the present change. Its p-value serves if that is yet to be flagged."""
     *earlier, latest = changed.fit.terms.jumps
     now = changed.fit.segment.ends[-1]
     if now - latest.date < CHANGES.contest_growth * (latest.contested - latest.date):
@@ -61,7 +61,12 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     found = replace(found, terms=replace(found.terms, jumps=(*others, jump)))
     log_weights = scan.log_weights.max(axis=1)
     anchors = anchor_dates(context.latent(found), found.segment.times, scan.dates, log_weights)
-    return Proposal(found, anchors, 0.0, lambda *_: 0.0)
+
+    def p_value(log_factor: float, other: Solution) -> float:
+        own = kind.scan(view.under(other.likelihood), *responses).p_value(log_factor)
+        return own / CHANGES.other_kind_share
+
+    return Proposal(found, anchors, 0.0, p_value)
 
 
 def _without_latest(view: Linearised, changed: Solution, context: Context) -> Linearised:

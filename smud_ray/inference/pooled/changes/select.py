@@ -46,8 +46,7 @@ def with_changes(outcome: WaveResult, before: Fit, context: Context) -> WaveResu
     # Where a sensor may change as well as the parameters, each search has half of the rate.
     rate /= 1 + bool(context.prior.shifts.any() and np.ptp(before.segment.readings.channel))
     if before.terms.jumps:
-        found = _of_the_likeliest_kind(outcome.solution, before, context)
-        swapped = found.emulator is not outcome.solution.emulator
+        found, swapped = _of_the_likeliest_kind(outcome.solution, before, context)
         outcome = converge(found, context) if swapped else replace(outcome, solution=found)
     for propose in PROPOSERS:
         for _ in range(_MOST_CHANGES):
@@ -59,11 +58,15 @@ def with_changes(outcome: WaveResult, before: Fit, context: Context) -> WaveResu
                 continue
             if not (changed := _solved(proposal, context)):
                 break
-            changed = _of_the_likeliest_kind(changed, before, context)
-            log_factor = _log_bayes_factor(changed, outcome.solution, proposal.log_prior, context)
-            if proposal.p_value(log_factor, changed) >= rate:
+            likeliest, swapped = _of_the_likeliest_kind(changed, before, context)
+            tests = [(changed, proposal), *([(likeliest, swapped)] if swapped else [])]
+            calm, log_prior = outcome.solution, proposal.log_prior
+            if all(
+                test.p_value(_log_bayes_factor(each, calm, log_prior, context), each) >= rate
+                for each, test in tests
+            ):
                 break
-            outcome = converge(changed, context)
+            outcome = converge(likeliest, context)
     return outcome
 
 
@@ -74,17 +77,20 @@ def _solved(proposal: Proposal, context: Context) -> Solution | None:
     return dated(solve(fit, context), context)
 
 
-def _of_the_likeliest_kind(changed: Solution, before: Fit, context: Context) -> Solution:
-    """With another kind of change in the place of the latest, if that is likelier."""
+def _of_the_likeliest_kind(
+    changed: Solution, before: Fit, context: Context
+) -> tuple[Solution, Proposal | None]:
+    """With another kind of change in the latest one's place, and its proposal, if likelier."""
     if not (proposal := propose_other_kind(changed, before, context)):
-        return changed
+        return changed, None
     if other := _solved(proposal, context):
         log_factor = _log_bayes_factor(other, changed, 0.0, context, further=False)
         odds = CHANGES.sensor_odds if other.fit.terms.jumps[-1].sensor else 1
         changed = other if log_factor > np.log(odds) else changed
     fit, (*earlier, latest) = changed.fit, changed.fit.terms.jumps
     jumps = (*earlier, replace(latest, contested=float(fit.segment.ends[-1])))
-    return replace(changed, fit=replace(fit, terms=replace(fit.terms, jumps=jumps)))
+    fit = replace(fit, terms=replace(fit.terms, jumps=jumps))
+    return replace(changed, fit=fit), proposal if changed is other else None
 
 
 def _checked_now(calm: WaveResult, context: Context) -> WaveResult:
