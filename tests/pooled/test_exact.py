@@ -162,7 +162,8 @@ def test_that_a_shift_in_a_curved_model_gives_the_density_on_a_grid(update, afte
     data = noisy(np.where(DAYS > 14, rise(DAYS, *after), rise(DAYS, 3, 0.2)), 0.05)
     mesh = grid(top=np.linspace(1, 5, 800), pace=np.linspace(0.05, 1, 800))
     weights = with_shift(rise, mesh, 0 * mesh["top"], data, 0.05)
-    assert_shift(run(curve(rise), RISE, data, 0.05, 6, update=update), mesh, weights)
+    # The upper end of `top` lies in a long, thin tail, which takes more draws than the default.
+    assert_shift(run(curve(rise), RISE, data, 0.05, 6, update=update, members=4000), mesh, weights)
 
 
 def tank(params, state, t0, times):
