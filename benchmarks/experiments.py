@@ -108,10 +108,14 @@ def scale() -> None:
     fitted(twin(3, 0)[0], 0)  # Imports are not counted.
     costs = []
     for count in (3, 30, 300):
-        rows, began = twin(count, 1)[0], time.process_time()
-        summary, seconds = fitted(rows, 1), time.process_time() - began
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        costs.append(np.array([summary["member_windows"], summary["rounds"], seconds, peak]))
+        records = []
+        for seed in range(1, 6):
+            rows, began = twin(count, seed)[0], time.process_time()
+            summary, seconds = fitted(rows, seed), time.process_time() - began
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+            records.append([summary["member_windows"], summary["rounds"], seconds, peak])
+        print(f"{count}: runs of each record {[each[0] for each in records]}")
+        costs.append(np.median(records, axis=0))
         ratios = f", ratios {(costs[-1] / costs[-2]).round(1)}" if costs[1:] else ""
         print(f"{count}: runs, rounds, CPU s, peak MB {costs[-1].round(1).tolist()}{ratios}")
 

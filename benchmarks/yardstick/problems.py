@@ -44,7 +44,7 @@ class Problem:
         file = cache and cache / f"{self.name} {self.seed} {self.shift}.npz"
         if file and file.exists():
             return dict(np.load(file))
-        rng = np.random.default_rng([zlib.crc32(self.name.encode()), self.seed, self.shift])
+        rng = self._generator()
         found = self._shifted(rng) if self.shift else self._steady(rng)
         if file:
             file.parent.mkdir(parents=True, exist_ok=True)
@@ -57,9 +57,15 @@ class Problem:
     def _misfits(self, shares: np.ndarray, data: np.ndarray) -> np.ndarray:
         return (((self._curves(shares) - data) / self.family.sigma) ** 2).sum(axis=1)
 
-    def _steady(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng([zlib.crc32(self.name.encode()), self.seed, self.shift])
+
+    def _twin(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         truth = rng.random(len(self.family.spans))
-        data = rng.normal(self._curves(truth), self.family.sigma)
+        return truth, rng.normal(self._curves(truth), self.family.sigma)
+
+    def _steady(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        truth, data = self._twin(rng)
 
         def log_likelihood(shares: np.ndarray) -> np.ndarray:
             misfits = self._misfits(shares, data)
@@ -133,7 +139,7 @@ class Problem:
 
     def packets(self, cache: Path | None = None) -> dict[str, Any]:
         """With a packet for each reading, and with one for all: the largest ratio of the widths."""
-        data = self.prepared(cache)["data"]
+        data = self._twin(self._generator())[1]
         small, large = (self.estimate(data, size) for size in (1, len(TIMES)))
         ratios = np.diff(edges(small), axis=0) / np.diff(edges(large), axis=0)
         return {
