@@ -53,8 +53,9 @@ def in_window(
     surface = emulator.under(likelihood)
     errors = context.rng.standard_normal((len(points), len(surface.mix))) @ surface.mix
     errors *= np.sqrt(surface.predict(points)[1])[:, None]
-    skewed = ~record.of_kind("auto", "independent")
-    scales = _scales(fit, emulator, emulator.excess == 0, skewed, context)
+    # A walk's new steps lie beyond all runs, and those of a rate act on the logarithm.
+    allowed = ~record.of_kind("auto", "independent") | bool(len(fit.terms.walk))
+    scales = _scales(fit, emulator, emulator.excess == 0, allowed, context)
     return _best([_drawn(*each, points, errors, record, fit) for each in scales])
 
 
