@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument("case", choices=["peaks", "river"])
     parser.add_argument("--truths", type=int, default=150)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--set-up", choices=river.SET_UPS, default="recommended")
+    parser.add_argument("--set-up", choices=river.SET_UPS, default="default")
     parser.add_argument("--first", type=int, default=1095, help="the day of the first forecast")
     parser.add_argument("--days", type=int, default=20)
     given = parser.parse_args()

@@ -14,8 +14,8 @@ COLUMNS = ("totale_ospedalizzati", "ricoverati_con_sintomi", "terapia_intensiva"
 DAYS, WEEK, FIRST_SCORED = 308, 7, 3
 
 
-def errors(beds: np.ndarray, drifts: str) -> tuple[float, float]:
-    """The mean absolute error of our forecasts, and of last week's log-linear trend."""
+def errors(beds: np.ndarray, drifts: str) -> tuple[float, float, float]:
+    """The mean error of our forecasts and of last week's trend, and the share in our band."""
     parameters = {
         "rate": {"normal": [0.0, 0.15], "drifts": drifts},
         "initial_beds": {"loguniform": [10, 100_000], "drifts": False},
@@ -25,10 +25,18 @@ def errors(beds: np.ndarray, drifts: str) -> tuple[float, float]:
     study = smud_ray.Study({"python": advance, "batched": True}, parameters, observations)
     windows = smud_ray.run(study, address="inline").to_dict()["windows"]
     weeks, days = beds[1:].reshape(-1, WEEK), np.arange(WEEK)
-    ours = np.array([each["forecast"]["beds"]["mean"] for each in windows])[1:]
+    ours, low, high = (
+        np.array([each["forecast"]["beds"][key] for each in windows])[1:]
+        for key in ("mean", "low", "high")
+    )
     slope, level = np.polyfit(days, np.log(weeks[:-1].T), 1)
     theirs = np.exp(level[:, None] + slope[:, None] * (days + WEEK))
-    return tuple(np.abs(each / weeks[1:] - 1)[FIRST_SCORED - 1 :].mean() for each in (ours, theirs))
+    scores = (
+        np.abs(ours / weeks[1:] - 1),
+        np.abs(theirs / weeks[1:] - 1),
+        (low <= weeks[1:]) & (weeks[1:] <= high),
+    )
+    return tuple(each[FIRST_SCORED - 1 :].mean() for each in scores)
 
 
 def main() -> None:
@@ -42,10 +50,13 @@ def main() -> None:
     for drifts in given.drifts:
         for first in range(0, given.periods * DAYS, DAYS):
             for column in COLUMNS:
-                ours, theirs = errors(table[column].to_numpy()[first : first + DAYS + 1], drifts)
+                ours, theirs, inside = errors(
+                    table[column].to_numpy()[first : first + DAYS + 1], drifts
+                )
                 since = table["data"][first][:10]
                 print(
-                    f"{drifts}, {column} from {since}: {ours:.1%} beside {theirs:.1%}", flush=True
+                    f"{drifts}, {column} from {since}: {ours:.1%} beside {theirs:.1%}; {inside:.0%} in the band",
+                    flush=True,
                 )
 
 

@@ -9,7 +9,8 @@ from smud_ray.inference.pooled.changes.scan import Linearised, candidate_dates
 from smud_ray.inference.pooled.changes.shift import Shift
 from smud_ray.inference.pooled.context import Context
 
-# The probability of the flag, by the usual convention for a test's power.
+# The usual convention for a test's power. It holds on the linearisation and under a known noise. On
+# the yardstick, where a change must also beat other kinds of noise, the power was 0.55.
 _POWER = 0.8
 
 

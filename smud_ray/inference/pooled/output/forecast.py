@@ -278,6 +278,8 @@ def posterior_points(fit: Fit, draws: Sample, count: int, context: Context) -> F
     z, steps = even_normal(count, int(new.sum()), rng), int(new[latent.steps].sum())
     # The step deviation rests on few steps, so it is as uncertain as a variance from so many.
     degrees = fit.walk.count[context.prior.gradual].mean() + 4 if steps else 1.0
+    # The factor only makes up for a σ that is too large, so the steps to come lack it.
+    z[:, :steps] /= max(fit.walk.factor, 1.0)
     z[:, :steps] *= np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
     return extended(points, new, latent, z)
 
