@@ -57,6 +57,10 @@ def with_jumps(fit: Fit, *jumps: Jump) -> Fit:
 
 def fitted_from(fit: Fit, starts: Floats, context: Context) -> Fit | None:
     """At the peak that the best of the points `starts` lead to. None if there is no room for it."""
+    # A parameter with no effect has a likeliest jump of exactly 0, which is no change.
+    latent = context.latent(fit)
+    if not len(starts := starts[np.isfinite(latent.log_probability(latent.free(starts)))]):
+        return None
     if context.room(fit, essential=True) < len(starts) + 4 * len(fit.peak):
         context.budget.drop(CHANGE)
         return None
@@ -67,7 +71,7 @@ def fitted_from(fit: Fit, starts: Floats, context: Context) -> Fit | None:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         sound = sound[np.argsort(context.likelihood(fit).misfit(sound.outputs), kind="stable")]
-    free, best = context.latent(fit).free(sound.points), sound.points[0]
+    free, best = latent.free(sound.points), sound.points[0]
     firsts = np.sort(np.unique(free, axis=0, return_index=True)[1])[:_SEARCHES]
     terms = fit.terms.dated(float(best[-1]))
     fit = replace(fit, terms=terms, design=runs, peak=best, fitted=sound.outputs[0])
