@@ -55,7 +55,8 @@ def main() -> None:
                 )
                 since = table["data"][first][:10]
                 print(
-                    f"{drifts}, {column} from {since}: {ours:.1%} beside {theirs:.1%}; {inside:.0%} in the band",
+                    f"{drifts}, {column} from {since}: {ours:.1%} beside {theirs:.1%}; "
+                    f"{inside:.0%} in the band",
                     flush=True,
                 )
 
