@@ -92,7 +92,7 @@ def test_that_runs_that_a_vanished_node_may_have_had_are_sent_again(
         if params["x"] == 1 and not (tmp_path / "silent").exists():
             (tmp_path / "silent").touch()
             for _ in range(3000):
-                time.sleep(0.1)
+                time.sleep(0.1 * (not (tmp_path / "over").exists()))
             raise TimeoutError
         return {"y": params["x"] * times}, None
 
@@ -103,6 +103,7 @@ def test_that_runs_that_a_vanished_node_may_have_had_are_sent_again(
     packet = blank_packet(channels, 1, 0.0, np.array([2.0]), np.ones((1, 2)))
     paths = Paths.constant(np.array([[0.5], [1.0]]))
     runs = pool.RayEngine(SerializedPlan.of(plan)).simulate(paths, None, [packet])
+    (tmp_path / "over").touch()  # The silent task then frees its CPU for later tests.
     assert runs.outputs.tolist() == [[1.0], [2.0]]
 
 
@@ -113,7 +114,7 @@ def test_that_a_diagnostic_that_a_vanished_node_may_have_had_is_sent_again(
         if factor == 2 and not (tmp_path / "silent").exists():
             (tmp_path / "silent").touch()
             for _ in range(600):
-                time.sleep(0.1)
+                time.sleep(0.1 * (not (tmp_path / "over").exists()))
             raise TimeoutError
         return factor * outputs.sum()
 
@@ -123,6 +124,7 @@ def test_that_a_diagnostic_that_a_vanished_node_may_have_had_is_sent_again(
     plan = Plan.of(Setup(spec_of(study_of(lambda *_: None))), (Channel("y", None, "y"),), 0)
     engine = pool.RayEngine(SerializedPlan.of(plan))
     assert engine.diagnose(silent_once, np.ones((2, 2)), [(1,), (2,), (3,)]) == [4, 8, 12]
+    (tmp_path / "over").touch()  # The silent task then frees its CPU for later tests.
 
 
 def test_that_a_node_stopped_as_idle_is_known_by_rays_own_number():
