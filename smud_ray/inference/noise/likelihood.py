@@ -49,7 +49,7 @@ class Likelihood:
     Args:
         level: (n,).
         error: (j, n) curves whose sum of outer products is the covariance of an error in f itself.
-        tempering: The noise was given this many times the variance that the residuals show.
+        tempering: log L is divided by this, as if there were so many times fewer readings.
 
     Attributes:
         z: (n,) residuals with variance 1, still correlated; 0 for an outlier.
@@ -171,7 +171,7 @@ class Likelihood:
             gained = self._log_densities(outputs)[:, exact] - self._log_density_here[exact]
             extra = (self.z[exact] ** 2 - z[:, exact] ** 2 - 2 * gained).sum(axis=1)
         white = self._white(z)
-        return np.asarray(np.einsum("kn,kn->k", white, white) + extra)
+        return np.asarray(np.einsum("kn,kn->k", white, white) + extra / self.tempering)
 
     def pointwise(self, outputs: Floats) -> Floats:
         """(k, n) each reading's share of log L, which is its density given the earlier ones.
@@ -280,7 +280,8 @@ class Likelihood:
         return innovations
 
     def _discounted(self, white: Floats) -> Floats:
-        """Shrunk along the directions in which the outputs themselves err."""
+        """Tempered, and shrunk along the directions in which the outputs themselves err."""
+        white = white if self.tempering == 1 else white / np.sqrt(self.tempering)
         if not len(self._shrink):
             return white
         return np.asarray(white - (white @ self._axes.T * self._shrink) @ self._axes)

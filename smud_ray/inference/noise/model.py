@@ -33,12 +33,16 @@ class Noise:
             study states. NaN until an output has been read.
         dispersion: (outputs,) α of a negative binomial, and else 0.
         patterns: One for each `Record.group`.
+        discrepant: It is the model's own error, so the estimate is held to least squares.
+        tempering: That of the likelihood which the estimate follows.
     """
 
     scale: Floats
     dispersion: Floats
     patterns: tuple[Pattern, ...]
     factors: CommonFactors = field(default_factory=CommonFactors)
+    discrepant: bool = False
+    tempering: float = 1.0
 
     @classmethod
     def plain(cls, kinds: tuple[str, ...]) -> Self:
@@ -59,7 +63,7 @@ class Noise:
 
     def uncorrelated(self, record: Record) -> Self:
         patterns = tuple(replace(each, correlation=Correlation()) for each in self.patterns)
-        return replace(self, scale=self.as_stated(record).scale, patterns=patterns)
+        return replace(self.as_stated(record), patterns=patterns, factors=self.factors)
 
     def equals(self, other: Self) -> bool:
         arrays = ((each.scale, each.dispersion, each.factors.loadings) for each in (self, other))

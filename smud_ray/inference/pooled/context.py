@@ -7,7 +7,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Engine, Traits
-from smud_ray.inference.noise.discrepancy import held_to_least_squares
+from smud_ray.inference.noise.discrepancy import objective
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.pooled.model.latent import Latent
@@ -65,11 +65,9 @@ class Context:
         """Under the noise that was learned, unless another is given."""
         return Likelihood(fit.segment.record, noise or fit.noise, fit.fitted, self.error(fit))
 
-    def objective(self, fit: Fit, jacobian: Floats) -> Likelihood:
+    def objective(self, fit: Fit) -> Likelihood:
         """What the estimate follows: the same, unless that noise is the model's own error."""
-        likelihood = self.likelihood(fit)
-        held = fit.discrepant and likelihood.filters and jacobian.any()
-        return held_to_least_squares(likelihood, jacobian) if held else likelihood
+        return objective(self.likelihood(fit))
 
     def error(self, fit: Fit) -> Floats | None:
         """The engine's own error near the peak."""

@@ -53,8 +53,8 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
     ):
         return fit
     latent, segment = context.latent(fit), fit.segment
-    tangent = tangent_at(fit.peak, Emulator.train(fit, context.likelihood(fit), context), latent)
-    likelihood = context.objective(fit, tangent.jacobian)
+    tangent = tangent_at(fit.peak, Emulator.train(fit, context.objective(fit), context), latent)
+    likelihood = context.objective(fit)
     linear = LinearGaussian.of(tangent, likelihood)
     if not (forced or _is_gaussian(fit, draws, latent, tangent, context)):
         return fit
@@ -94,9 +94,7 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
     # 3. The early data's Gaussian, turned so that its first coordinates set the new `Initial`.
     jacobian = loading[:, : len(steps)] @ (runs.outputs[1:] - runs.outputs[0])
     before = replace(before, fitted=runs.outputs[0])
-    found = LinearGaussian.of(
-        Tangent(before.fitted, jacobian, centre), context.objective(before, jacobian)
-    )
+    found = LinearGaussian.of(Tangent(before.fitted, jacobian, centre), context.objective(before))
     initial, values, picks = _at_origin(own, before.peak, time)
     basis, triangle = np.linalg.qr(found.root @ own.root @ picks, mode="complete")
     size, scores, later_terms = len(initial), initial.mean, fit.terms.parted(time)[1]
@@ -185,7 +183,7 @@ def _is_gaussian(
     last = replace(fit, segment=fit.segment[:-1], fitted=fit.fitted[: fit.segment.edges[-2]])
     jacobian, free = tangent.jacobian[:, : len(last.fitted)], latent.free(fit.peak)
     linear = LinearGaussian.of(
-        Tangent(last.fitted, jacobian, tangent.position), context.objective(last, jacobian)
+        Tangent(last.fitted, jacobian, tangent.position), context.objective(last)
     )
     own = (latent.free(draws.values) == free).all(axis=1)
     if not own.any():

@@ -23,7 +23,7 @@ from smud_ray.inference.pooled.runs.advance import advance, begin
 from smud_ray.inference.pooled.runs.budget import Budget, expected_cost
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.loop import converge
-from smud_ray.inference.pooled.waves.verify import verified
+from smud_ray.inference.pooled.waves.verify import advanced_sample, carried, verified
 from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
@@ -53,14 +53,17 @@ class Pooled:
         # 1. Advance the kept runs, and forecast the packet before its data are seen.
         if state is None:
             fit = begin(packet, context)
-            predicted = from_prior(fit, context)
+            predicted, sampled = from_prior(fit, context), None
         elif state.time == packet.t0 and (advanced := advance(state.fit, packet, context)):
-            fit, predicted = from_posterior(advanced, state.draws, context)
+            sampled = advanced_sample(state, packet, context)
+            fit, predicted = from_posterior(advanced, state.draws, sampled, context)
             fit = with_later_origin(without_stuck(fit, context), state.draws, context)
         else:
             return skipped(state, packet, context)
         # 2. Sample on the emulator, and run waves until the draws come out as it foretold.
-        outcome = converge(solve(fit, context), context)
+        solution = solve(fit, context)
+        outcome = carried(solution, state, sampled, context) if state and sampled else None
+        outcome = outcome or converge(solution, context)
         # 3. Test for a change, and do the same for each that is found.
         if state:
             outcome = with_changes(outcome, fit, context)
@@ -110,7 +113,9 @@ class Pooled:
         design = replace(runs[:-1], role=fit.design.role)
         fitted = runs.outputs[-1] if runs.ok[-1] else fit.fitted
         noise = fit.noise.as_stated(segment.record)
-        return replace(state, fit=replace(fit, design=design, fitted=fitted, noise=noise))
+        return replace(
+            state, fit=replace(fit, design=design, fitted=fitted, noise=noise), sampled=None
+        )
 
     def context(
         self, engine: Engine, rng: np.random.Generator, budget: Budget | None = None

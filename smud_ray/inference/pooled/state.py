@@ -35,7 +35,6 @@ class Fit:
     Attributes:
         peak, fitted: The likeliest point (d + 1,), and the outputs (n,) there.
         spread: (d + 1,) the deviations of the posterior.
-        discrepant: The noise is the model's own error, so the estimate is held to least squares.
         searched: The number of readings when the model was last searched from far starts.
         verification: The last check of these terms on the model.
     """
@@ -48,7 +47,6 @@ class Fit:
     spread: Floats
     noise: Noise
     walk: WalkEvidence
-    discrepant: bool = False
     searched: int = 0
     verification: Verification | None = None
 
@@ -74,7 +72,7 @@ class PooledState:
         draws, point: Points of the posterior, and the MUD point.
         effective: About as many independent draws as those are worth.
         dropped: All that the budget has not allowed so far.
-        sampled: Runs at equally likely draws, if the model itself was sampled. Forecasts use them.
+        sampled: The runs at the draws, if the model itself was sampled.
     """
 
     fit: Fit

@@ -70,12 +70,12 @@ def fitted_from(fit: Fit, starts: Floats, context: Context) -> Fit | None:
     if not len(sound := runs[runs.ok]):
         return None
     with np.errstate(over="ignore", invalid="ignore"):
-        sound = sound[np.argsort(context.likelihood(fit).misfit(sound.outputs), kind="stable")]
+        sound = sound[np.argsort(context.objective(fit).misfit(sound.outputs), kind="stable")]
     free, best = latent.free(sound.points), sound.points[0]
     firsts = np.sort(np.unique(free, axis=0, return_index=True)[1])[:_SEARCHES]
     terms = fit.terms.dated(float(best[-1]))
     fit = replace(fit, terms=terms, design=runs, peak=best, fitted=sound.outputs[0])
-    return search(fit, sound.points[firsts], context.likelihood(fit), context)
+    return search(fit, sound.points[firsts], context.objective(fit), context)
 
 
 def gain(outputs: Floats, calm: Solution, likelihood: Likelihood) -> float:

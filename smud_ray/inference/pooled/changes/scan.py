@@ -59,7 +59,7 @@ class Linearised:
     def of(cls, fit: Fit, emulator: Emulator, context: Context) -> Self:
         tangent = tangent_at(fit.peak, emulator, latent := context.latent(fit))
         fit, effects = replace(fit, fitted=tangent.level), emulator.jacobian(fit.peak)
-        likelihood = context.objective(fit, tangent.jacobian)
+        likelihood = context.objective(fit)
         return cls(fit, latent, effects[: len(context.prior)], tangent, likelihood)
 
     @cached_property
@@ -157,9 +157,9 @@ def candidate_dates(fit: Fit, earliest: float = np.inf) -> Floats:
 def views_of(solution: Solution, before: Fit, context: Context) -> list[Linearised]:
     """Under the noise that was learned; and under white noise, since a change looks correlated."""
     own, noise = Linearised.of(solution.fit, solution.emulator, context), solution.fit.noise
-    if before.discrepant or not any(each.correlation.share for each in noise.patterns):
+    if before.noise.discrepant or not any(each.correlation.share for each in noise.patterns):
         return [own]
-    fit = replace(own.fit, noise=noise.uncorrelated(own.fit.segment.record), discrepant=False)
+    fit = replace(own.fit, noise=noise.uncorrelated(own.fit.segment.record))
     white = replace(own, fit=fit, likelihood=context.likelihood(fit))
     learned = own.under(context.likelihood(own.fit)).log_evidence + solution.learned.log_weight
     return [own, replace(white, offset=white.log_evidence - learned)]

@@ -22,9 +22,8 @@ from smud_ray.inference.pooled.changes.steps import propose_steps
 from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.hypotheses import Hypotheses
-from smud_ray.inference.pooled.fit.linear_gaussian import LinearGaussian
 from smud_ray.inference.pooled.fit.search import anchored
-from smud_ray.inference.pooled.fit.solution import Solution, solve, tangent_at
+from smud_ray.inference.pooled.fit.solution import Solution, solve
 from smud_ray.inference.pooled.model.dates import log_date_prior
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.inference.pooled.waves.loop import WaveResult, converge
@@ -133,8 +132,9 @@ def _log_bayes_factor(
         log_evidence(each, changed.likelihood, fixed=further and each is calm)
         for each in (changed, calm)
     ]
-    found = min(own[0] - own[1], shared[0] - shared[1]) + log_prior
-    return found / max(_overdispersion(changed, context), _noise_growth(changed, context))
+    tempering = 1 if changed.fit.noise.discrepant else changed.fit.noise.tempering
+    found = min((own[0] - own[1]) / tempering, shared[0] - shared[1]) + log_prior
+    return found / _noise_growth(changed, context)
 
 
 def _without_change(calm: Solution, proposal: Proposal, context: Context) -> Solution | None:
@@ -146,33 +146,10 @@ def _without_change(calm: Solution, proposal: Proposal, context: Context) -> Sol
     if len(after) < len(calm.latent) or fit.segment.origin or not context.room(fit, essential=True):
         return None
     run = context.replay(fit, np.append(after, 0.0)[None])
-    if not (
-        run.ok[0] and gain(run.outputs[0], calm, context.likelihood(proposal.fit)) > len(after)
-    ):
+    if not (run.ok[0] and gain(run.outputs[0], calm, context.objective(proposal.fit)) > len(after)):
         return None
     fit = replace(fit, design=fit.design + run, peak=run.points[0], fitted=run.outputs[0])
     return solve(replace(fit, noise=proposal.fit.noise, verification=None), context)
-
-
-def _overdispersion(changed: Solution, context: Context) -> float:
-    """How many times more the windows disagree about the parameters than the noise can explain.
-
-    With the change fitted, each window's score for each parameter should be standard normal. A
-    model that is wrong in some seasons makes them larger, and would gain from a change anywhere.
-    Dividing by their mean square is the robust test of Hansen (1992), Testing for parameter
-    instability.
-    """
-    fit, likelihood, prior = changed.fit, changed.likelihood.at(changed.fit.fitted), context.prior
-    tangent = tangent_at(fit.peak, changed.emulator, changed.latent)
-    step = LinearGaussian.of(tangent, likelihood).mean - tangent.position
-    residual = likelihood.residual - likelihood.whiten(step[None] @ tangent.jacobian)[0]
-    effects = likelihood.whiten(changed.emulator.jacobian(fit.peak)[: len(prior)][prior.shifts])
-    starts = fit.segment.edges[:-1]
-    information = np.add.reduceat(effects**2, starts, axis=1)
-    scores = np.add.reduceat(effects * residual, starts, axis=1)
-    squares = scores[information > 0] ** 2 / information[information > 0]
-    # Only what lies two standard errors above 1 counts.
-    return max(squares.sum() / max(len(squares), 1) / (1 + 2 * np.sqrt(2 / len(starts))), 1.0)
 
 
 def _noise_growth(changed: Solution, context: Context) -> float:

@@ -58,7 +58,7 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
     # that worsens the noise is also judged from the fit before it.
     if surprised := _has_worsened(views[0], before, context):
         fit = replace(before, segment=calm.fit.segment)
-        views = [Linearised.of(fit, Emulator.train(fit, context.likelihood(fit), context), context)]
+        views = [Linearised.of(fit, Emulator.train(fit, context.objective(fit), context), context)]
     kind = Shift.of(views[0], dates, context)
     guessed = kind.guessed(views, dates)
     if not (guessed.gives_cause(rate) or surprised):
@@ -73,7 +73,7 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
         return None
     # Where the model is wrong, least squares hints at a change in most windows. So the noise that
     # was learned must give cause too.
-    if before.discrepant and calm.fit.discrepant:
+    if before.noise.discrepant and calm.fit.noise.discrepant:
         learned = scan.view.under(context.likelihood(scan.view.fit))
         if not kind.scan(learned, *responses).gives_cause(rate):
             return None
@@ -96,7 +96,7 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
 def _has_worsened(calm: Linearised, before: Fit, context: Context) -> bool:
     """Whether the packet fits badly, or has made the noise look correlated."""
     kinds = [[each.report.kind for each in fit.terms.jumps] for fit in (before, calm.fit)]
-    if before.discrepant or kinds[0] != kinds[1]:
+    if before.noise.discrepant or kinds[0] != kinds[1]:
         return False
     now, then = (sum(p.correlation.share > 0 for p in f.noise.patterns) for f in (calm.fit, before))
     rate = context.settings.false_alarm_rate

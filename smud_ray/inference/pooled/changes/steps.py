@@ -124,7 +124,7 @@ def propose_steps(calm: Solution, before: Fit, context: Context) -> Proposal | N
         low, high = np.quantile(dates, INTERVAL, weights=weights, method="inverted_cdf")
         report = Change(fit.segment.window, time, min(low, time), max(high, time), ())
         jumps.append(Jump(parameters[which : which + 1], time, report))
-    fit = with_jumps(replace(fit, noise=noise, discrepant=False), *jumps)
+    fit = with_jumps(replace(fit, noise=noise), *jumps)
     [moved] = calm.latent.points(
         linear.mean[None, :size], calm.latent.free(calm.fit.peak[None]), np.zeros(1)
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.noise.discrepancy import has_left_the_data
+from smud_ray.inference.noise.discrepancy import has_left_the_data, tempered
 from smud_ray.inference.noise.learning import Learned, learn
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.outliers import find_outliers
@@ -29,7 +29,7 @@ def learn_noise(
     wild = np.where(np.arange(len(segment.wild)) < recent[0].start, segment.wild, 0.0)
     record = replace(segment, wild=wild).record if (wild != segment.wild).any() else segment.record
     wild += find_outliers(
-        Likelihood(record, fit.noise, fit.fitted), held if fit.discrepant else free, recent
+        Likelihood(record, fit.noise, fit.fitted), held if fit.noise.discrepant else free, recent
     )
     if ((wild != 0) != (segment.wild != 0)).any():
         segment = replace(segment, wild=wild)
@@ -49,9 +49,12 @@ def learn_noise(
         return first if same else learn(segment.long_record, tangent, first.noise, slowest)
 
     learned = learned_about(free)
-    trial = Likelihood(segment.record, learned.noise, fit.fitted)
     # A walk follows whatever the noise leaves, so its fit never leaves the data for good.
-    discrepant = not len(walk) and has_left_the_data(trial, free, before=fit.discrepant)
-    if discrepant:
+    if len(walk):
+        return replace(fit, segment=segment, noise=learned.noise), learned
+    trial = Likelihood(segment.record, learned.noise, fit.fitted)
+    if discrepant := has_left_the_data(trial, free, before=fit.noise.discrepant):
         learned = learned_about(held)
-    return replace(fit, segment=segment, noise=learned.noise, discrepant=discrepant), learned
+        trial = Likelihood(segment.record, learned.noise, fit.fitted)
+    noise = tempered(trial, tangent, discrepant=discrepant)
+    return replace(fit, segment=segment, noise=noise), learned

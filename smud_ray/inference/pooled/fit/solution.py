@@ -103,14 +103,9 @@ def solve(fit: Fit, context: Context) -> Solution:
         raise NoRuns
     fit = replace(fit, noise=plain_noise(fit.segment.record, fit.fitted, fit.noise))
     fit = replace(fit, fitted=context.likelihood(fit).nearer_level())
-    likelihood, latent, explores = (
-        context.likelihood(fit),
-        context.latent(fit),
-        context.explores(fit),
-    )
+    likelihood, latent = context.objective(fit), context.latent(fit)
+    explores = context.explores(fit)
     emulator = Emulator.train(fit, likelihood, context)
-    if fit.discrepant:
-        likelihood = context.objective(fit, tangent_at(fit.peak, emulator, latent).jacobian)
     starts = np.vstack([fit.peak, _best_runs(emulator, latent, likelihood)])
     far, learned, settled = SAMPLING.starts * (explores and not latent.jumps), None, False
     for number in range(_PASSES + 1):
@@ -126,9 +121,12 @@ def solve(fit: Fit, context: Context) -> Solution:
         fit, learned = learn_noise(before, tangent, _error_curves(peak, emulator, surface), context)
         latent = context.latent(fit)
         tangent = tangent_at(peak, emulator, latent)
-        likelihood = context.objective(fit, tangent.jacobian)
+        likelihood = context.objective(fit)
         moved = LinearGaussian.of(tangent, likelihood.at(tangent.level)).gain
-        settled = bool(moved <= max(len(latent) / 10, 1.0)) and fit.discrepant == before.discrepant
+        settled = (
+            bool(moved <= max(len(latent) / 10, 1.0))
+            and fit.noise.discrepant == before.noise.discrepant
+        )
     assert learned
     spread = _spread(fit, latent, hypotheses, peaks)
     fit = replace(fit, fitted=emulator.outputs(peak[None])[0], spread=spread)

@@ -128,32 +128,29 @@ def from_prior(fit: Fit, context: Context) -> Prediction:
     return Prediction(values, _blank(fit, 0), 0, outputs, fit.noise, paths=paths)
 
 
-def from_posterior(fit: Fit, draws: Sample, context: Context) -> tuple[Fit, Prediction]:
-    """For a fit that has just been advanced. It comes back with the peak's outputs up to date."""
-    points = posterior_points(fit, draws, _count(len(fit.fitted) - _first(fit)), context)
-    (emulator, likelihood), record = _emulator(fit, context), _blank(fit, _first(fit))
-    emulated = in_window(fit, emulator, likelihood, points, record, context)
-    found, fitted = (
-        _prediction(fit, points, emulated.outputs, context),
-        emulator.outputs(fit.peak[None])[0],
-    )
-    # An emulator that was not good enough to be sampled does not forecast either.
-    if _on_model(fit, context, len(points)):
-        found = _replayed(fit, points, context, None) or found
-    return replace(
-        fit, fitted=fitted, noise=plain_noise(fit.segment.record, fitted, fit.noise)
-    ), found
+def from_posterior(
+    fit: Fit, draws: Sample, sampled: Design | None, context: Context
+) -> tuple[Fit, Prediction]:
+    """For a fit that has just been advanced. It comes back with the peak's outputs up to date.
 
-
-def sampled_runs(fit: Fit, draws: Sample, context: Context) -> Design | None:
-    """Runs at equally likely draws, for the forecasts that follow a window which sampled the model.
-
-    The emulator's runs need not lie where those draws do.
+    `sampled` are runs at the draws, which have been advanced too.
     """
-    if not _on_model(fit, context, _ADVANCED):
-        return None
-    # A generator of their own leaves the window's numbers as they are.
-    return context.replay(fit, even(draws, _ADVANCED, np.random.default_rng(fit.segment.window)))
+    count, first = _count(len(fit.fitted) - _first(fit)), _first(fit)
+    emulator, likelihood = _emulator(fit, context)
+    if sampled and sampled.ok.any():
+        runs = _evenly(sampled, draws.weights * sampled.ok, count, context)
+        found = _prediction(fit, runs.points, runs.outputs[:, first:], context)
+    else:
+        points = posterior_points(fit, draws, count, context)
+        emulated = in_window(fit, emulator, likelihood, points, _blank(fit, first), context)
+        found = _prediction(fit, points, emulated.outputs, context)
+    fitted = emulator.outputs(fit.peak[None])[0]
+    noise = plain_noise(fit.segment.record, fitted, fit.noise)
+    return replace(fit, fitted=fitted, noise=noise), found
+
+
+def _evenly(runs: Design, weights: Floats, count: int, context: Context) -> Design:
+    return runs[context.rng.permutation(resample(weights / weights.sum(), count, context.rng))]
 
 
 def over_packet(
@@ -198,22 +195,16 @@ def _advanced(
         _ADVANCED - steps * int(context.prior.gradual.sum()) - len(origin.probes if origin else ())
     )
     if state.sampled:
-        design = state.sampled[: max(room, context.wave(fit))]
+        design = _evenly(state.sampled, state.draws.weights, max(room, context.wave(fit)), context)
         near = design.ok
     else:
-        excess = excess_misfit(fit.design, context.likelihood(fit))
+        excess = excess_misfit(fit.design, context.objective(fit))
         room -= len(fit.design.without(Role.TRAINING))
         kept = fit.design.thinned(excess, max(room, context.wave(fit)))
         design, near = fit.design[kept], (fit.design.ok & (excess == 0))[kept]
     found = advance(replace(fit, design=design), packet, context, steps, held)
     assert found is not None  # No budget binds a forecast.
     return found, np.pad(near, (0, len(found.design) - len(near)))
-
-
-def _on_model(fit: Fit, context: Context, runs: int) -> bool:
-    """Whether the model itself was sampled, and so many more replays of it are cheap."""
-    sampled = bool(fit.verification and fit.verification.on_model)
-    return sampled and context.traits.batched and context.room(fit, essential=False) > runs
 
 
 def _emulator(fit: Fit, context: Context, *, ahead: bool = True) -> tuple[Emulator, Likelihood]:

@@ -16,7 +16,7 @@ from smud_ray.inference.pooled.fit.solution import Solution
 from smud_ray.inference.pooled.output import warnings
 from smud_ray.inference.pooled.output.diagnostics import diagnose
 from smud_ray.inference.pooled.output.estimates import Estimate, hindsight, revised
-from smud_ray.inference.pooled.output.forecast import Prediction, sampled_runs
+from smud_ray.inference.pooled.output.forecast import Prediction
 from smud_ray.inference.pooled.output.predictions import predicted_outputs
 from smud_ray.inference.pooled.runs.design import Design, Role
 from smud_ray.inference.pooled.state import PooledState, Track
@@ -47,12 +47,12 @@ def concluded(
     shown_band = Band(*(np.where(untold, np.nan, each) for each in vars(forecast).values()))
     view, unread = Linearised.of(fit, solution.emulator, context), np.isnan(predicted.noise.scale)
     noise = replace(predicted.noise, scale=np.where(unread, fit.noise.scale, predicted.noise.scale))
-    chance = surprise(view, noise, context) if before and not fit.discrepant else 1.0
+    chance = surprise(view, noise, context) if before and not fit.noise.discrepant else 1.0
     track = warnings.tracked(
         before.track if before else Track(), shown_band, last.readings, flagged, chance
     )
     dropped = tuple(dict.fromkeys([*(before.dropped if before else ()), *context.budget.dropped]))
-    sampled = sampled_runs(fit, draws, context)
+    sampled = outcome.runs or None
     state = PooledState(fit, draws, point, outcome.posterior.effective, track, dropped, sampled)
 
     own = Likelihood(last.record, noise, forecast.mean)

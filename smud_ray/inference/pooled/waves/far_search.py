@@ -74,12 +74,7 @@ def searched_afar(solution: Solution, context: Context) -> Solution | None:
         drawn = drawn[drawn.thinned(excess_misfit(drawn, plain), context.wave(fit))]
         fit = search(replace(fit, design=fit.design + drawn), starts, plain, context)
         if fit.fitted is not plain.level:
-            fit = replace(
-                fit,
-                noise=plain_noise(plain.record, fit.fitted),
-                discrepant=False,
-                verification=None,
-            )
+            fit = replace(fit, noise=plain_noise(plain.record, fit.fitted), verification=None)
         count, started = 4 * count, np.vstack([started, starts])
         if (
             size > _FEW_UNKNOWNS

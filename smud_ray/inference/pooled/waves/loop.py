@@ -16,6 +16,7 @@ from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.mud_point import Height
 from smud_ray.inference.pooled.fit.solution import Solution, solve
+from smud_ray.inference.pooled.runs.design import Design
 from smud_ray.inference.pooled.waves.failures import fails_at_random, fails_nearby
 from smud_ray.inference.pooled.waves.far_search import searched_afar
 from smud_ray.inference.pooled.waves.propose import open_peaks, wave_points
@@ -36,12 +37,14 @@ class WaveResult:
     Attributes:
         error: The larger of the last check's error, and that which the emulator expects.
         rough: The posterior has served only to place runs, since the emulator did not settle.
+        runs: Those at the posterior's draws, if the model itself was sampled.
     """
 
     solution: Solution
     posterior: Posterior
     error: float
     rough: bool
+    runs: Design | None = None
 
 
 def converge(solution: Solution, context: Context) -> WaveResult:
@@ -115,7 +118,7 @@ def _wave(
     context.announce("checking the emulator", fit, count)
     context.did("add_members")
     points, weights = wave_points(solution, posterior, count - 1, context.rng)
-    points = np.vstack([mud_point(solution, posterior, context, run=False), points])
+    points = np.vstack([mud_point(solution, posterior, fit.design[:0], context), points])
     runs = context.replay(fit, points)
     # The draws come last, so that they count as the newest runs.
     after = solve(replace(fit, design=fit.design + runs[::-1]), context)
@@ -131,8 +134,8 @@ def _wave(
     return replace(after, fit=replace(after.fit, verification=check)), check
 
 
-def mud_point(solution: Solution, posterior: Posterior, context: Context, *, run: bool) -> Floats:
-    """The emulator's, or if it is to have been `run`, the best run that is about as high."""
+def mud_point(solution: Solution, posterior: Posterior, runs: Design, context: Context) -> Floats:
+    """The emulator's, or the best of the `runs` if that is about as high."""
     height, latent = Height(solution.target, solution.peaks), solution.latent
 
     def own(points: Floats) -> Bools:
@@ -140,8 +143,8 @@ def mud_point(solution: Solution, posterior: Posterior, context: Context, *, run
         return np.asarray(same & (points[:, -1] == solution.fit.peak[-1]))
 
     draws = even(posterior.draws, 100, context.rng)
-    z, runs = height.highest(latent.z(draws[own(draws)])), solution.emulator.runs
-    if run and len(runs := runs[own(runs.points)]):
+    z = height.highest(latent.z(draws[own(draws)]))
+    if len(runs := runs[own(runs.points)]):
         with np.errstate(over="ignore", invalid="ignore"):
             heights = height(latent.z(runs.points), solution.likelihood.misfit(runs.outputs))
         if heights.max() > height(z)[0] - solution.allowed * (

@@ -12,14 +12,17 @@ from smud_ray.inference.pooled.context import MOST_OUTPUTS, Context
 from smud_ray.inference.pooled.fit.mud_point import Height
 from smud_ray.inference.pooled.fit.on_model import OnModel
 from smud_ray.inference.pooled.fit.peaks import Peaks
-from smud_ray.inference.pooled.fit.solution import solve
+from smud_ray.inference.pooled.fit.solution import Solution, solve, target_of
+from smud_ray.inference.pooled.runs.advance import advance
 from smud_ray.inference.pooled.runs.budget import Unaffordable
+from smud_ray.inference.pooled.runs.design import Design
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.failures import fails_nearby
 from smud_ray.inference.pooled.waves.loop import WaveResult, mud_point
 from smud_ray.inference.pooled.waves.sample import DRAWS, Posterior, draw, even, sample
 from smud_ray.inference.sampling.mixture import Particles
 from smud_ray.inference.summaries import effective_size
+from smud_ray.study.packets import Packet
 
 # Beyond so many unknowns, Metropolis moves mix too slowly to be worth their runs.
 _MOST_UNKNOWNS = 20
@@ -41,12 +44,12 @@ def verified(
     outcome: WaveResult, before: PooledState | None, context: Context
 ) -> tuple[WaveResult, Floats]:
     """The final draws, and the MUD point."""
-    last = before and before.fit.verification
+    last, fit = before and before.fit.verification, outcome.solution.fit
     # Once the model has been sampled, the emulator must pass in full to take over again.
     failed = outcome.error > (1 if last and last.on_model else WAVES.tolerable)
-    if failed or fails_nearby(outcome.solution.fit, context.wave(outcome.solution.fit)):
+    if not outcome.runs and (failed or fails_nearby(fit, context.wave(fit))):
         with suppress(Unaffordable):
-            if found := _on_model(outcome, before, context):
+            if found := _on_model(outcome, context):
                 return found, found.solution.fit.peak
     if outcome.rough:
         outcome = replace(
@@ -54,10 +57,48 @@ def verified(
         )
     if outcome.error > WAVES.tolerable:
         outcome = _reweighted(outcome, context) or outcome
-    solution, posterior = outcome.solution, outcome.posterior
-    last = solution.fit.verification
-    run = bool(last and last.window == solution.fit.segment.window)
-    return outcome, mud_point(solution, posterior, context, run=run)
+    solution, last = outcome.solution, outcome.solution.fit.verification
+    runs = solution.emulator.runs[: None if last and last.window == fit.segment.window else 0]
+    return outcome, mud_point(
+        solution, outcome.posterior, runs + (outcome.runs or runs[:0]), context
+    )
+
+
+def advanced_sample(state: PooledState, packet: Packet, context: Context) -> Design | None:
+    """The runs at the last window's draws, over the packet too, if those were the model's own."""
+    runs, cost = state.sampled, 1 if context.traits.restart else packet.index
+    if not runs or context.budget.room(cost, essential=False) < 2 * len(runs):
+        return None
+    found = advance(replace(state.fit, design=runs), packet, context)
+    return found.design if found and found.design.points.shape == runs.points.shape else None
+
+
+def carried(
+    solution: Solution, before: PooledState, runs: Design, context: Context
+) -> WaveResult | None:
+    """Those draws, weighted by how the likelihood has changed. None if that leaves too few."""
+    if solution.fit.segment.first != before.fit.segment.first:
+        return None
+    earlier, target = context.objective(before.fit), solution.target
+    with np.errstate(over="ignore", invalid="ignore"):
+        now = target.log_likelihood(solution.likelihood.misfit(runs.outputs))
+        then = earlier.misfit(runs.outputs[:, : len(before.fit.fitted)])
+    then = target_of(solution.latent, solution.surface, earlier, context).log_likelihood(then)
+    found = _weighted(runs, np.log(before.draws.weights) + now - then)
+    effective = before.effective * found.effective / effective_size(before.draws.weights)
+    if effective < max(_ENOUGH * len(runs), FEW_DRAWS):
+        return None
+    return _of_runs(solution, runs, found, min(effective, found.effective))
+
+
+def _weighted(runs: Design, log_weights: Floats) -> Particles:
+    return Particles.weighted(runs.points, runs.role, np.where(runs.ok, log_weights, -np.inf))
+
+
+def _of_runs(solution: Solution, runs: Design, found: Particles, effective: float) -> WaveResult:
+    kept = found.weights > 0
+    posterior = Posterior(Sample(runs.points[kept], found.weights[kept]), effective, solution.peaks)
+    return WaveResult(solution, posterior, 0.0, rough=False, runs=runs[kept])
 
 
 def _reweighted(outcome: WaveResult, context: Context) -> WaveResult | None:
@@ -76,25 +117,18 @@ def _reweighted(outcome: WaveResult, context: Context) -> WaveResult | None:
     for end in (count // 6, count):
         runs += context.replay(fit, points[len(runs) : end])
         with np.errstate(over="ignore", invalid="ignore"):
-            misfits = np.where(runs.ok, solution.likelihood.misfit(runs.outputs), np.inf)
-        found = Particles.weighted(
-            runs.points, runs.role, target.log_likelihood(misfits) - emulated[:end]
-        )
+            misfits = solution.likelihood.misfit(runs.outputs)
+        found = _weighted(runs, target.log_likelihood(misfits) - emulated[:end])
         if found.effective * count < FEW_DRAWS * end:
             return None
     effective = min(found.effective, outcome.posterior.effective)
     context.did("sample_model")
     check = Verification(fit.segment.window, count, 0.0, on_model=True)
     solution = solve(replace(fit, design=fit.design + runs, verification=check), context)
-    draws = Sample(runs.points[found.weights > 0], found.weights[found.weights > 0])
-    return WaveResult(
-        solution, replace(outcome.posterior, draws=draws, effective=effective), 0.0, rough=False
-    )
+    return _of_runs(solution, runs, found, effective)
 
 
-def _on_model(
-    outcome: WaveResult, before: PooledState | None, context: Context
-) -> WaveResult | None:
+def _on_model(outcome: WaveResult, context: Context) -> WaveResult | None:
     """None if that cannot be afforded, or finds nothing."""
     solution, rng, latent = outcome.solution, context.rng, outcome.solution.latent
     fit, hypotheses, known = solution.fit, solution.hypotheses, solution.peaks[:_KNOWN_PEAKS]
@@ -116,12 +150,7 @@ def _on_model(
         target, hypotheses, known.labels, known.z * ~latent.dating, iterations=_KNOWN_ITERATIONS
     )
     peaks = peaks.distinct(peaks.heights(hypotheses))
-    posterior = _carried(outcome, before, surface)
-    if posterior.effective < _ENOUGH * DRAWS:
-        blocks = 1 if posterior.effective else SAMPLING.blocks
-        posterior = _pooled(
-            posterior, draw(target, hypotheses, peaks, [starts], DRAWS // 2, blocks, rng), rng
-        )
+    posterior = draw(target, hypotheses, peaks, [starts], DRAWS // 2, SAMPLING.blocks, rng)
     peaks += posterior.ends[posterior.ends.log_evidence.argmax(keepdims=True)]
     peaks = peaks[np.isfinite(peaks.log_evidence)]
     if not (posterior.effective and len(peaks)):
@@ -129,49 +158,15 @@ def _on_model(
     peaks = replace(peaks, points=peaks.points * np.append(~latent.dating, True))
     height, draws = Height(target, peaks), even(posterior.draws, 100, rng)
     [point] = height.points(height.highest(latent.z(draws)))
-    runs = context.replay(fit, point[None])
+    kept = len(posterior.draws.values) * len(fit.fitted) <= MOST_OUTPUTS
+    runs = context.replay(fit, np.vstack([posterior.draws.values[: None if kept else 0], point]))
     context.did("sample_model")
     fit = replace(
         fit,
         terms=fit.terms.dated(float(point[-1])),
-        design=fit.design + runs,
+        design=fit.design + runs[-1:],
         peak=point,
         fitted=runs.outputs[-1] if runs.ok[-1] else fit.fitted,
         verification=Verification(fit.segment.window, surface.spent, 0.0, on_model=True),
     )
-    return WaveResult(replace(solution, fit=fit), posterior, 0.0, rough=False)
-
-
-def _carried(outcome: WaveResult, before: PooledState | None, surface: OnModel) -> Posterior:
-    """The last window's draws, weighted by the new packet, if they are the model's own."""
-    fit, last = outcome.solution.fit, before and before.fit.verification
-    if not (before and last and last.on_model and len(before.point) == len(fit.peak)) or (
-        before.fit.segment.first != fit.segment.first
-        or before.fit.noise.patterns != fit.noise.patterns
-    ):
-        return replace(outcome.posterior, effective=0.0)
-    points, squares = before.draws.values, surface.residuals(before.draws.values) ** 2
-    whole, earlier = squares.sum(axis=1), squares[:, : fit.segment.edges[-2]].sum(axis=1)
-    target = outcome.solution.target
-    with np.errstate(invalid="ignore"):
-        logs = np.nan_to_num(
-            target.log_likelihood(whole) - target.log_likelihood(earlier), nan=-np.inf
-        )
-    found = Particles.weighted(
-        points, np.zeros(len(points), np.intp), np.log(before.draws.weights) + logs
-    )
-    effective = before.effective * found.effective / effective_size(before.draws.weights)
-    draws = Sample(points[found.weights > 0], found.weights[found.weights > 0])
-    return replace(outcome.posterior, draws=draws, effective=effective)
-
-
-def _pooled(first: Posterior, second: Posterior, rng: np.random.Generator) -> Posterior:
-    """Two samples of one density, each by its worth."""
-    effective = first.effective + second.effective
-    if not first.effective:
-        return second
-    parts = [each.draws.weights * each.effective / effective for each in (first, second)]
-    both = Sample(np.vstack([first.draws.values, second.draws.values]), np.concatenate(parts))
-    return replace(
-        second, draws=Sample(even(both, DRAWS, rng), np.full(DRAWS, 1 / DRAWS)), effective=effective
-    )
+    return WaveResult(replace(solution, fit=fit), posterior, 0.0, rough=False, runs=runs[:-1])
