@@ -18,7 +18,7 @@ KINDS = {each.__name__: each for each in (kinds.ramp, kinds.sensor, kinds.louder
 # Whether there is a shift, and whether the study declares the process noise.
 KICKS = {"kicked": (False, True), "kicked-shift": (True, True), "undeclared": (False, False)}
 PARTS = ("steady", "shift", "packets", *KINDS, *KICKS)
-_SHARES = ("silent", "wrong", "doubted", "alarmed", "told", "found", "named", "covered", "inside")
+_SHARES = ("silent", "wrong", "wide", "doubted", "alarmed", "found", "named", "covered", "inside")
 
 
 def totals(rows: pd.DataFrame) -> str:

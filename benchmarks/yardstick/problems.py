@@ -24,6 +24,7 @@ _DOUBTS = {
     "large_residuals",
     "budget",
     "unexplained_misfit",
+    "possible_change",
 }
 
 
@@ -135,7 +136,9 @@ class Problem:
         draws = np.transpose(list(self.family.values(known["draws"]).values()))
         held = ((low <= draws) & (draws <= high)).mean(axis=0)
         wrong = held.min() < 0.5
-        return found | {"mass": held.mean(), "wrong": wrong, "silent": wrong > found["doubted"]}
+        wide = (high - low > 1.5 * np.ptp(np.quantile(draws, [0.05, 0.95], axis=0), axis=0)).any()
+        silent = wrong > found["doubted"]
+        return found | {"mass": held.mean(), "wrong": wrong, "silent": silent, "wide": wide}
 
     def packets(self, cache: Path | None = None) -> dict[str, Any]:
         """With a packet for each reading, and with one for all: the largest ratio of the widths."""

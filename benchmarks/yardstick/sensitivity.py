@@ -4,17 +4,19 @@ import argparse
 import logging
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from benchmarks.yardstick.__main__ import totals
 from benchmarks.yardstick.families import DEVELOPMENT
 from benchmarks.yardstick.problems import Problem
-from smud_ray.inference.pooled.constants import SAMPLING, SEARCH, WAVES
+from smud_ray.inference.emulator.selection import KERNEL
+from smud_ray.inference.pooled.constants import CHANGES, SAMPLING, SEARCH, WAVES
 
 CONSTANTS = {
     f"{type(group).__name__}.{each.name}": (group, each)
-    for group in (WAVES, SAMPLING, SEARCH)
+    for group in (WAVES, SAMPLING, SEARCH, KERNEL, CHANGES)
     for each in fields(group)
 }
 
@@ -27,18 +29,21 @@ def main() -> None:
     given = parser.parse_args()
     logging.disable(logging.WARNING)
 
-    def show(setting: str) -> None:
-        problems = [Problem(name, seed) for name in DEVELOPMENT for seed in range(given.count)]
+    def show(setting: str, group: Any) -> None:
+        """Those of the changes are judged on records with a shift."""
+        seeds, shift = range(given.count), group is CHANGES
+        problems = [Problem(name, seed, shift) for name in DEVELOPMENT for seed in seeds]
         rows = pd.DataFrame([each.score(given.cache) for each in problems])
-        print(f"{setting}, {totals(rows)}", flush=True)
+        print(f"{setting}, {totals(rows)}, mean runs {rows['runs'].mean():.0f}", flush=True)
 
-    show("as they are")
-    for name in given.names or CONSTANTS:
-        group, constant = CONSTANTS[name]
+    chosen = {name: CONSTANTS[name] for name in given.names or CONSTANTS}
+    for group in {group is CHANGES: group for group, _ in chosen.values()}.values():
+        show("as they are", group)
+    for name, (group, constant) in chosen.items():
         for factor in (0.5, 2):
             value = constant.type(factor * constant.default)
             object.__setattr__(group, constant.name, value)
-            show(f"{name} = {value}")
+            show(f"{name} = {value}", group)
         object.__setattr__(group, constant.name, constant.default)
 
 

@@ -34,6 +34,7 @@ _MILD = {
     "budget": "some work was given up to save model runs",
     "outlier": "some readings were left out as outliers",
     "unexplained_misfit": "a packet fitted badly, and no change explains it",
+    "possible_change": "a change may have begun, too recently or too faintly to flag",
     "stuck_sensor": "a sensor is stuck",
     "process_noise": "a change that was flagged may be only a kick to the system",
     "data": "something in the data is doubtful",

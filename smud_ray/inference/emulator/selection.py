@@ -7,15 +7,29 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.inference.emulator.kriging import Kriging
 
-# The kernel's length starts at this many deviations, and is tried in steps of this factor.
-_LENGTH, _FACTOR, _MOST_STEPS = 2.0, 2.5, 3
-# Nuggets: one for every run, and one that grows with the square of a run's excess misfit.
+
+@dataclass(frozen=True)
+class KernelSearch:
+    """`python -m benchmarks.yardstick.sensitivity` halves and doubles each."""
+
+    # The kernel's length starts at this many deviations,
+    length: float = 2
+    # and is tried in steps of this factor,
+    factor: float = 2.5
+    # so many times in a row.
+    steps: int = 3
+    # A squared miss below this, in units of the noise, counts as no miss.
+    enough: float = 0.03
+    # A setting must lower the mean log of the squared misses by this much.
+    gain: float = 0.02
+    # A length for one axis is a further parameter of the kernel, and must gain more.
+    axis_gain: float = 0.1
+
+
+KERNEL = KernelSearch()
+# Nuggets: one for every run, and one that grows with the square of a run's excess misfit. They are
+# a grid, from the rounding of the kernel's matrix up to where the process would be all noise.
 _ROUGHNESS, _DISTRUST = (1e-9, 1e-7, 1e-5, 1e-3), (1e-6, 1e-2, 1.0)
-# A squared miss below this, in units of the noise, counts as no miss.
-_ENOUGH = 0.03
-# A setting must lower the mean log of the squared misses by this much. A length for one axis is a
-# further parameter of the kernel, and must gain more.
-_GAIN, _AXIS_GAIN = 0.02, 0.1
 # Lengths are tried axis by axis for so many axes. Beyond, only so many informed directions count.
 _MOST_AXES = 20
 
@@ -40,8 +54,9 @@ class _Search:
         self.looseness = excess**2 / (np.median(far) + 1e-12)
         self.choice, self.found = _Choice(np.zeros(0)), list[Kriging]()
 
-    def tries(self, choice: _Choice, gain: float = _GAIN) -> bool:
-        if self.score < np.log(_ENOUGH) + gain:
+    def tries(self, choice: _Choice, gain: float = 0.0) -> bool:
+        gain = gain or KERNEL.gain
+        if self.score < np.log(KERNEL.enough) + gain:
             return False
         loose = choice.distrust * self.looseness
         found = Kriging.fit(
@@ -49,17 +64,17 @@ class _Search:
         )
         if not found:
             return False
-        score = self.focus @ np.log((found.misses(self.outputs) ** 2).sum(axis=1) + _ENOUGH)
+        score = self.focus @ np.log((found.misses(self.outputs) ** 2).sum(axis=1) + KERNEL.enough)
         if not score < self.score - gain:
             return False
         self.choice, self.found, self.score = choice, [found], float(score)
         return True
 
-    def stretches(self, axes: Floats, gain: float = _GAIN) -> None:
+    def stretches(self, axes: Floats, gain: float = 0.0) -> None:
         """Lengthens, or else shortens, the kernel along the axes that are 1, while that gains."""
-        for factor in (1 / _FACTOR, _FACTOR):
+        for factor in (1 / KERNEL.factor, KERNEL.factor):
             before = self.choice
-            for _ in range(_MOST_STEPS):
+            for _ in range(KERNEL.steps):
                 metric = self.choice.metric * factor ** axes[:, None]
                 if not self.tries(replace(self.choice, metric=metric), gain):
                     break
@@ -90,7 +105,9 @@ def select_kriging(
     """
     search, size = _Search(points, outputs, centre, excess, focus), len(centre) - 1
     dates = max(float(np.ptp(points[:, -1])), spread[-1])
-    over_prior = np.diag(1 / np.append(np.ones(size), dates)) / _LENGTH / max(size / 4, 1) ** 0.5
+    over_prior = (
+        np.diag(1 / np.append(np.ones(size), dates)) / KERNEL.length / max(size / 4, 1) ** 0.5
+    )
     for roughness in (0.0, *_ROUGHNESS):
         if search.tries(_Choice(over_prior, roughness=roughness)):
             break
@@ -100,7 +117,7 @@ def select_kriging(
     )
     informed = (axes * np.sqrt(sizes / max(sizes[0], 1e-300)))[:, :_MOST_AXES]
     informed = over_prior @ np.block([[informed, np.zeros((size, 1))], [0 * informed[:1], 1]])
-    for metric in (informed, np.diag(1 / spread) / _LENGTH**2 / size**0.5):
+    for metric in (informed, np.diag(1 / spread) / KERNEL.length**2 / size**0.5):
         search.tries(replace(search.choice, metric=metric))
     for roughness in _ROUGHNESS:
         search.tries(replace(search.choice, roughness=roughness))
@@ -114,6 +131,6 @@ def select_kriging(
     for distrust in _DISTRUST:
         search.tries(replace(search.choice, distrust=distrust))
     for axis in np.flatnonzero(np.ptp(points, axis=0)) if 1 < size <= _MOST_AXES else ():
-        search.stretches(1.0 * (np.arange(size + 1) == axis), _AXIS_GAIN)
+        search.stretches(1.0 * (np.arange(size + 1) == axis), KERNEL.axis_gain)
     search.stretches(np.ones(size + 1))
     return search.found[0]

@@ -9,7 +9,7 @@ from smud_ray.inference.noise.regression import Tangent, leftover
 
 # An outlier is this many deviations off, or more in a large packet: Gaussian noise then shows one
 # in one packet of a thousand.
-_DEVIATIONS, _PACKET_RATE = 4.0, 1e-3
+DEVIATIONS, _PACKET_RATE = 4.0, 1e-3
 # More than one reading plus this share of a packet are no outliers, but a fault of the model.
 _MOST_SHARE = 0.05
 # It stands out from both its neighbours by this share of its own size. The start of a step does
@@ -26,12 +26,12 @@ def find_outliers(likelihood: Likelihood, tangent: Tangent, packets: list[slice]
     """
     record, left = likelihood.record, leftover(likelihood, tangent)
     off, found = left.studentised, np.zeros(len(record))
-    if np.abs(off[packets[0].start :]).max() < _DEVIATIONS and not record.estimated.any():
+    if np.abs(off[packets[0].start :]).max() < DEVIATIONS and not record.estimated.any():
         return found
     telling = record.measured & (left.leverage < 0.99)
     for packet in packets:
         size = packet.stop - packet.start
-        bar = max(_DEVIATIONS, -ndtri(_PACKET_RATE / 2 / size))
+        bar = max(DEVIATIONS, -ndtri(_PACKET_RATE / 2 / size))
         wild = np.zeros(len(record), dtype=bool)
         for output in np.unique(record.readings.output[packet]):
             own = telling & (record.readings.output == output)
@@ -56,7 +56,7 @@ def find_outliers(likelihood: Likelihood, tangent: Tangent, packets: list[slice]
 def log_outlier_density(likelihood: Likelihood) -> float:
     """That of the readings which were left out: each as if it lay just where outliers begin."""
     spread = likelihood.spread[~likelihood.record.used]
-    return float(-(np.log(spread * np.sqrt(2 * np.pi)) + _DEVIATIONS**2 / 2).sum())
+    return float(-(np.log(spread * np.sqrt(2 * np.pi)) + DEVIATIONS**2 / 2).sum())
 
 
 def _scale(off: Floats, free: Floats, bar: float, *, known: bool) -> float:

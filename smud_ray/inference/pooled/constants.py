@@ -27,10 +27,22 @@ class Waves:
     patience: int = 3
     # A point is ruled out if it fits badly even with the emulator wrong by this many deviations.
     doubt: float = 2
+    # One run stands for a few per cent of the posterior, so its miss counts up to this many times
+    # the allowed error.
+    worst: float = 10
+    # An emulator that expects less than this share of the allowed error is checked by few runs,
+    sure: float = 0.03
+    # which are so many.
+    fewest: int = 5
+    # Runs that explore lie between a draw of the posterior and one of the prior, at least this far
+    # along.
+    nearest: float = 0.01
 
 
 @dataclass(frozen=True)
 class Sampling:
+    # Searches on the emulator start from so many of the best runs, and of the best hypotheses.
+    best_runs: int = 8
     # Starts from the prior, from which the emulator's peaks and ridges are found.
     starts: int = 32
     # So many are taken where the Gaussians at those do not describe the posterior.
@@ -47,10 +59,23 @@ class Search:
     starts: int = 3
     # and again whenever the record has grown by this factor.
     growth: float = 1.5
+    # A difference moves the outputs by this share of the noise, to stand clear of their rounding.
+    effect: float = 0.3
 
 
 @dataclass(frozen=True)
 class Changes:
+    # A scan gives cause at a p-value up to so many times the rate, as its Bayes factors are rough.
+    cause: float = 10
+    # Jumps in so many parameters are tried in full.
+    tried: int = 4
+    # The model is searched from so many of those starts, each with other jumps,
+    searches: int = 2
+    # for so many steps.
+    iterations: int = 6
+    # A date is given up once it is this many nats below the best. That is far, since one
+    # linearisation judges distant dates poorly.
+    hopeless: float = 12
     # Another kind of change is fitted in the place of the latest if its scan has this p-value,
     contest_p_value: float = 0.1
     # and again only once the time since that change has grown by this factor.
@@ -60,6 +85,12 @@ class Changes:
     other_kind_share: float = 0.25
     # A sensor is blamed in the place of the system only at odds that Jeffreys calls substantial.
     sensor_odds: float = 3
+    # The prior odds that the noise has grown, within the dates that are searched.
+    louder_odds: float = 0.1
+    # A shift that was not flagged is fitted again, unless the odds against it were this strong.
+    refuted_odds: float = 20
+    # A shift that fits poorly is sought again from so many draws of each parameter's new value.
+    draws: int = 30
 
 
 WAVES, SAMPLING, SEARCH, CHANGES = Waves(), Sampling(), Search(), Changes()

@@ -139,6 +139,7 @@ def with_later_origin(fit: Fit, draws: Sample, context: Context) -> Fit:
         ),
         walk=remembering(fit, linear, latent.steps, time),
         verification=None,
+        suspected=None,
     )
     return _with_runs(after, fit.design.of(Role.ANCHOR), context) or fit
 

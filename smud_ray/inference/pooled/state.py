@@ -29,6 +29,23 @@ class WalkEvidence:
 
 
 @dataclass(frozen=True)
+class Suspected:
+    """A shift that was fitted, and that the data did not yet show clearly enough.
+
+    Attributes:
+        peak, noise: Those of the fit with it.
+        unknowns: How many the fit without it had.
+        tested: The end of the record then.
+    """
+
+    peak: Floats
+    noise: Noise
+    log_factor: float
+    unknowns: int
+    tested: float
+
+
+@dataclass(frozen=True)
 class Fit:
     """One set of terms, with the runs that were made of it.
 
@@ -49,6 +66,7 @@ class Fit:
     walk: WalkEvidence
     searched: int = 0
     verification: Verification | None = None
+    suspected: Suspected | None = None
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,12 @@ from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Change, ChangeKind
 from smud_ray.inference.pooled.changes.proposal import with_jumps
 from smud_ray.inference.pooled.changes.scan import Linearised, Scan, candidate_dates, likeliest
+from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.peaks import REACH
 from smud_ray.inference.pooled.model.dates import responses_between, stepped
 from smud_ray.inference.pooled.model.terms import Jump
 from smud_ray.inference.pooled.state import Fit
-
-# Jumps in so many parameters are tried in full.
-_MOST_TRIED = 4
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ class Kind:
         latent, ends, found = context.latent(fit), fit.segment.ends, []
         others = np.zeros(0) if seen else candidate_dates(view.fit)
         others = others[np.searchsorted(others[:-1], [] if seen else [ends[-2], ends[-2:].mean()])]
-        for which in np.argsort(-log_weights.max(axis=0), kind="stable")[:_MOST_TRIED]:
+        for which in np.argsort(-log_weights.max(axis=0), kind="stable")[: CHANGES.tried]:
             row, column = log_weights[:, which].argmax(), latent.latest.start + which
             own, point = row * len(self.members) + which, fit.peak.copy()
             far = np.union1d(others, scan.dates[row])

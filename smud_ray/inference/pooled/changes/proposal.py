@@ -7,6 +7,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.search import search
 from smud_ray.inference.pooled.fit.solution import Solution
@@ -16,8 +17,6 @@ from smud_ray.inference.pooled.runs.design import Design
 from smud_ray.inference.pooled.state import Fit
 
 CHANGE = "the search for a change"
-# The model is searched from so many of the starts, each with other jumps.
-_SEARCHES = 2
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,7 @@ def with_jumps(fit: Fit, *jumps: Jump) -> Fit:
         peak=peak,
         spread=widened(fit.spread, size, np.ones(added)),
         verification=None,
+        suspected=None,
     )
 
 
@@ -72,7 +72,7 @@ def fitted_from(fit: Fit, starts: Floats, context: Context) -> Fit | None:
     with np.errstate(over="ignore", invalid="ignore"):
         sound = sound[np.argsort(context.objective(fit).misfit(sound.outputs), kind="stable")]
     free, best = latent.free(sound.points), sound.points[0]
-    firsts = np.sort(np.unique(free, axis=0, return_index=True)[1])[:_SEARCHES]
+    firsts = np.sort(np.unique(free, axis=0, return_index=True)[1])[: CHANGES.searches]
     terms = fit.terms.dated(float(best[-1]))
     fit = replace(fit, terms=terms, design=runs, peak=best, fitted=sound.outputs[0])
     return search(fit, sound.points[firsts], context.objective(fit), context)

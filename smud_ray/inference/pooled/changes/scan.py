@@ -22,6 +22,7 @@ from smud_ray.arrays import Floats
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.regression import Tangent, leftover
+from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.linear_gaussian import Added, LinearGaussian
 from smud_ray.inference.pooled.fit.solution import Solution, tangent_at
@@ -33,8 +34,6 @@ from smud_ray.inference.summaries import log_sum
 
 # A change is sought over this many windows, or over more while they hold fewer times than this.
 _WINDOWS, _TIMES = 12, 48
-# A scan gives cause at a p-value up to so many times the rate, as its Bayes factors are rough.
-CAUSE = 10.0
 # So many of the largest innovations are tried as dates, since some may be wild readings.
 _LARGEST = 4
 
@@ -140,7 +139,7 @@ class Scan:
         return float(np.exp(self.log_priors).ravel() @ chdtrc(1, squares))
 
     def gives_cause(self, rate: float) -> bool:
-        return self.p_value(self.log_factor) <= CAUSE * rate
+        return self.p_value(self.log_factor) <= CHANGES.cause * rate
 
 
 def likeliest(scans: list[Scan]) -> Scan:

@@ -4,20 +4,21 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri, ndtri
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import ChangeKind
 from smud_ray.inference.pooled.changes.kinds import Kind
 from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, fitted_from, gain
 from smud_ray.inference.pooled.changes.scan import (
-    CAUSE,
     Linearised,
+    Scan,
     candidate_dates,
     likeliest,
     surprise,
     views_of,
 )
+from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import Solution
 from smud_ray.inference.pooled.model.dates import anchor_dates
@@ -56,8 +57,12 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
     views = views_of(calm, before, context)
     # A large shift bends the fit with no change out of shape, and passes for noise. So a packet
     # that worsens the noise is also judged from the fit before it.
-    if surprised := _has_worsened(views[0], before, context):
+    suspected = calm.fit.suspected if is_due(calm.fit) else None
+    if surprised := bool(suspected) or _has_worsened(views[0], before, context):
         fit = replace(before, segment=calm.fit.segment)
+        if suspected:
+            peak = np.append(suspected.peak[: suspected.unknowns], calm.fit.peak[-1])
+            fit = replace(calm.fit, peak=peak, noise=suspected.noise)
         views = [Linearised.of(fit, Emulator.train(fit, context.objective(fit), context), context)]
     kind = Shift.of(views[0], dates, context)
     guessed = kind.guessed(views, dates)
@@ -83,14 +88,52 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
         noises = [changed.likelihood, calm.likelihood][: 2 - surprised]
         return max(kind.scan(scan.view.under(n), *responses).p_value(log_factor) for n in noises)
 
-    if not (found := fitted_from(*kind.starts(scan, context, seen=seen), context)):
+    fit, starts = kind.starts(scan, context, seen=seen)
+    if suspected and len(suspected.peak) == len(fit.peak):
+        starts = np.vstack([starts, suspected.peak])
+    if not (found := fitted_from(fit, starts, context)):
         return None
-    least = chdtri(1, min(CAUSE * rate, 1))
+    least = chdtri(1, min(CHANGES.cause * rate, 1))
+    if surprised and _is_poor(found, context):
+        found = _searched_widely(found, fit.peak, scan, context)
     if not (seen or gain(found.fitted, calm, scan.view.likelihood) > least):
         return None
     log_weights = scan.log_weights.max(axis=1)
     anchors = anchor_dates(context.latent(found), found.segment.times, scan.dates, log_weights)
     return Proposal(found, anchors, -float(np.log(found.segment.times[-1] - dates[0])), p_value)
+
+
+def is_due(fit: Fit) -> bool:
+    """Whether enough time has passed to fit the suspected shift again."""
+    if not (suspected := fit.suspected) or suspected.unknowns != len(fit.peak) - 1:
+        return False
+    date, now = suspected.peak[-1], fit.segment.ends[-1]
+    return bool(now - date >= CHANGES.contest_growth * (suspected.tested - date))
+
+
+def _is_poor(fit: Fit, context: Context) -> bool:
+    """Whether the noise, as it was known before, leaves such residuals once in a hundred times."""
+    likelihood = context.objective(fit)
+    misfit = likelihood.residual @ likelihood.residual
+    return bool(chdtrc(likelihood.expected_misfit, misfit) < 0.01)
+
+
+def _searched_widely(found: Fit, unchanged: Floats, scan: Scan, context: Context) -> Fit:
+    """The new value may lie on a narrow peak. So single jumps are drawn over their whole prior."""
+    latent, rng = context.latent(found), context.rng
+    columns = np.arange(len(latent))[latent.latest]
+    count = min(CHANGES.draws * len(columns), context.room(found, essential=False) // 2)
+    if count < CHANGES.draws:
+        return found
+    columns = columns[np.arange(count) % len(columns)]
+    z = latent.z(np.tile(unchanged, (count, 1)))
+    z[np.arange(count), columns] = ndtri((np.arange(count) + 0.5) / count)
+    free = latent.free(unchanged) | (np.arange(len(latent)) == columns[:, None])
+    # The scan's weights are rough, so its dates are drawn by their ranks.
+    order = np.argsort(-scan.log_weights.max(axis=1), kind="stable")
+    dates = scan.dates[order[(rng.geometric(0.4, count) - 1) % len(order)]]
+    starts = np.vstack([found.peak, latent.points(z, free, dates)])
+    return fitted_from(found, starts, context) or found
 
 
 def _has_worsened(calm: Linearised, before: Fit, context: Context) -> bool:
@@ -100,4 +143,4 @@ def _has_worsened(calm: Linearised, before: Fit, context: Context) -> bool:
         return False
     now, then = (sum(p.correlation.share > 0 for p in f.noise.patterns) for f in (calm.fit, before))
     rate = context.settings.false_alarm_rate
-    return now > then or surprise(calm, before.noise, context) < CAUSE * rate
+    return now > then or surprise(calm, before.noise, context) < CHANGES.cause * rate

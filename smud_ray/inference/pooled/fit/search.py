@@ -6,6 +6,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.noise.likelihood import Likelihood
+from smud_ray.inference.pooled.constants import CHANGES, SEARCH
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.levenberg_marquardt import LevenbergMarquardt
 from smud_ray.inference.pooled.fit.on_model import OnModel
@@ -17,11 +18,8 @@ from smud_ray.inference.pooled.runs.design import Design, Role
 from smud_ray.inference.pooled.state import Fit
 
 PEAK = "the search for the peak"
-# A difference moves the outputs by this share of the noise, which stands clear of their rounding.
-_EFFECT = 0.3
-# The hardest of NIST's certified regressions takes about so many Jacobians. With a change, longer
-# searches were on the ridge of a wrong hypothesis, in SEIRS years.
-_ITERATIONS, _CHANGE_ITERATIONS = 40, 6
+# The hardest of NIST's certified regressions takes about so many Jacobians.
+_ITERATIONS = 40
 
 
 def allowed_error(size: int, misfit: float, likelihood: Likelihood) -> float:
@@ -39,7 +37,7 @@ def search(fit: Fit, starts: Floats, likelihood: Likelihood, context: Context) -
     If one ends higher than any run before, the fit moves there, and takes its stencil.
     """
     latent, rounds = context.latent(fit), list[Design]()
-    surface = OnModel(fit, likelihood, context, _EFFECT, essential=True, runs=rounds)
+    surface = OnModel(fit, likelihood, context, SEARCH.effect, essential=True, runs=rounds)
     starts = starts[: max(context.room(fit, essential=True) // (3 * len(fit.peak) + 6), 1)]
     searches = Searches(latent, surface, latent.free(starts), starts[:, -1])
     context.announce("searching for the peak", fit, 4 * starts.size)
@@ -51,7 +49,7 @@ def search(fit: Fit, starts: Floats, likelihood: Likelihood, context: Context) -
     context.did("search" if len(starts) > 1 else "relinearise")
     least = float(np.fmin(solver.misfits.min(), likelihood.residual @ likelihood.residual))
     tolerance = allowed_error(len(latent), least, likelihood)
-    solver.run(_CHANGE_ITERATIONS if latent.jumps else _ITERATIONS, tolerance)
+    solver.run(CHANGES.iterations if latent.jumps else _ITERATIONS, tolerance)
     best, runs = int(solver.misfits.argmin()), sum(rounds[1:], rounds[0])
     if solver.gain[best] > tolerance and context.room(fit, essential=True) < len(fit.peak):
         context.budget.drop(PEAK)

@@ -29,8 +29,6 @@ from smud_ray.inference.pooled.waves.emulator import Emulated, Emulator
 _PASSES = 3
 # A tangent is at its peak once a step promises less than this: a twentieth of a deviation.
 _CENTRED = 0.0025
-# Searches on the emulator start from so many of the best runs, and of the best hypotheses.
-_STARTS = 8
 # The noise is learned beside so many directions of the emulator's error.
 _MOST_CURVES = 8
 
@@ -172,7 +170,9 @@ def _best_runs(emulator: Emulator, latent: Latent, likelihood: Likelihood) -> Fl
         misfits = likelihood.misfit(runs.outputs) - 2 * latent.log_probability(
             latent.free(runs.points)
         )
-    order = np.argsort(misfits, kind="stable")[: affordable_starts(_STARTS, len(latent)) + 1]
+    order = np.argsort(misfits, kind="stable")[
+        : affordable_starts(SAMPLING.best_runs, len(latent)) + 1
+    ]
     return np.asarray(runs.points[order[np.isfinite(misfits[order])]])
 
 
@@ -184,7 +184,7 @@ def _located(
     hypotheses = Hypotheses.about(
         fit.peak, free, latent, surface, target.marginal, fit.segment.times
     )
-    count = affordable_starts(_STARTS, len(latent)) + 1 if latent.jumps else 0
+    count = affordable_starts(SAMPLING.best_runs, len(latent)) + 1 if latent.jumps else 0
     best = np.argsort(-hypotheses.log_weights, kind="stable")[:count]
     labels = np.concatenate([hypotheses.index(free, starts[:, -1]), best, np.zeros(far, np.intp)])
     drawn = context.rng.standard_normal((far, len(latent)))

@@ -13,15 +13,13 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
+from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.model.latent import Latent
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.design import Design
 
 # A table has at most this many dates, and this many numbers.
 _MOST_DATES, _MOST_NUMBERS = 32, 4e6
-# A date is given up once it is this many nats below the best. That is far, since one linearisation
-# judges distant dates poorly.
-_HOPELESS = 12.0
 # Dates this many readings apart get one more anchor between them.
 _FAR = 5
 # The step of a first difference, in prior deviations. PEST's default is 1% of the value.
@@ -108,7 +106,10 @@ def anchor_dates(latent: Latent, times: Floats, dates: Floats, log_weights: Floa
 
     They reach farther where that posterior is cut off, and never to another change's date.
     """
-    date, likely = latent.terms.jumps[-1].date, dates[log_weights >= log_weights.max() - _HOPELESS]
+    date, likely = (
+        latent.terms.jumps[-1].date,
+        dates[log_weights >= log_weights.max() - CHANGES.hopeless],
+    )
     low, middle, high = np.searchsorted(times, [min(*likely, date), date, max(*likely, date)])
     tabled = np.unique(np.searchsorted(times, dates))
     margin = max(1 + (high - low) // 4, int(np.diff(tabled, prepend=tabled[0]).max()))

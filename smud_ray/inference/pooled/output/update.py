@@ -146,6 +146,7 @@ def _notices(
         *unconverged,
         *misfits,
         *(each for each in parameters if not (unreachable and each.kind == "uninformed")),
+        *warnings.about_suspected(state.fit),
         *warnings.about_track(state.track),
         *warnings.about_kicks(state.fit, context),
         *warnings.about_budget(state.dropped, capped=context.budget.capped),

@@ -1,7 +1,7 @@
 """Warnings in plain words. Each says what is wrong, and ends with what to try."""
 
 from collections.abc import Iterator
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
@@ -44,6 +44,8 @@ _WINDOWS_A_CHANGE, _FEWEST_CHANGES = 6.0, 3.0
 # Kicks are suspected at this correlation of neighbouring residuals, or at a share of it beside
 # changes; and at more than so many changes.
 _KICKED, _MANY = 0.7, 2
+# Jeffreys calls these odds substantial.
+_SUBSTANTIAL = 3.0
 _LISTED = 6
 
 
@@ -64,7 +66,8 @@ def tracked(track: Track, band: Band, readings: Readings, changes: int, chance: 
         changes,
         chance < _RARE,
     )
-    pairs = zip(astuple(track), added, strict=True)
+    # A change that is flagged late explains the packets that fitted badly before it.
+    pairs = zip(astuple(replace(track, unexplained=0.0) if changes else track), added, strict=True)
     return Track(*(float(_FADING**weight * old + new) for old, new in pairs))
 
 
@@ -92,6 +95,16 @@ def about_track(track: Track) -> Iterator[Notice]:
             f"About {track.changes:.0f} changes have been flagged of late. A fault in the model is "
             "a likelier cause than so many real changes. Add what it leaves out, give it "
             '`state_noise`, or let a parameter wander with drifts = "gradual".',
+        )
+
+
+def about_suspected(fit: Fit) -> Iterator[Notice]:
+    if fit.suspected and fit.suspected.log_factor > np.log(_SUBSTANTIAL):
+        yield Notice(
+            "possible_change",
+            f"The data favour a change near time {fit.suspected.peak[-1]:g}, but not yet clearly "
+            "enough to flag it. If it is real, the intervals may be far off. Wait for more data, "
+            "or declare it under [[changes]].",
         )
 
 

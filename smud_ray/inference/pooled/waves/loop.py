@@ -24,11 +24,6 @@ from smud_ray.inference.pooled.waves.relinearise import dated, searched
 from smud_ray.inference.pooled.waves.sample import Posterior, even, sample
 
 EMULATOR = "runs that would have made the emulator surer"
-# One run stands for a few per cent of the posterior, so its miss counts up to this many times the
-# allowed error.
-WORST = 10.0
-# An emulator that expects less than this share of the allowed error is checked by so many runs.
-_SURE, _FEWEST = 0.03, 5
 
 
 @dataclass(frozen=True)
@@ -78,7 +73,7 @@ def _waves(solution: Solution, context: Context) -> WaveResult:
 
 
 def _expected(solution: Solution, posterior: Posterior) -> float:
-    errors = solution.error(posterior.draws.values[:300]).clip(max=WORST)
+    errors = solution.error(posterior.draws.values[:300]).clip(max=WAVES.worst)
     return float(np.average(errors, weights=posterior.draws.weights[:300]))
 
 
@@ -106,12 +101,12 @@ def _wave(
     """The solution after one more wave, with its check. None if the budget allows none."""
     fit, emulator = solution.fit, solution.emulator
     sure = (
-        _expected(solution, posterior) < _SURE
+        _expected(solution, posterior) < WAVES.sure
         and not len(open_peaks(solution))
         and fit.design.ok.all()
     )
-    count = max(_FEWEST if sure else context.wave(fit), context.workers(fit))
-    first = 0 if fit.verification else min(context.room(fit, essential=True), _FEWEST)
+    count = max(WAVES.fewest if sure else context.wave(fit), context.workers(fit))
+    first = 0 if fit.verification else min(context.room(fit, essential=True), WAVES.fewest)
     room = max(context.room(fit, essential=False), first)
     if (count := min(count, room)) < 2:
         return None
@@ -124,12 +119,12 @@ def _wave(
     after = solve(replace(fit, design=fit.design + runs[::-1]), context)
     checked = runs[: 1 + len(weights)]
     misses = after.likelihood.whiten(checked.outputs - emulator.outputs(checked.points))
-    errors = ((misses**2).sum(axis=1) / after.allowed).clip(max=WORST)
+    errors = ((misses**2).sum(axis=1) / after.allowed).clip(max=WAVES.worst)
     # A draw that fails counts as a miss, unless the model is known to fail at random.
     weights = (
         np.append(1.0, weights) * (checked.ok | (not fails_at_random(after.fit.design))) + 1e-9
     )
-    error = float(np.average(np.where(checked.ok, errors, WORST / 2), weights=weights))
+    error = float(np.average(np.where(checked.ok, errors, WAVES.worst / 2), weights=weights))
     check = Verification(fit.segment.window, len(checked), error)
     return replace(after, fit=replace(after.fit, verification=check)), check
 

@@ -9,8 +9,6 @@ from smud_ray.inference.pooled.runs.design import farthest
 from smud_ray.inference.pooled.waves.sample import Posterior, even
 
 _CANDIDATES = 600
-# Candidates lie between a draw of the posterior and one of the prior, at least this far along.
-_NEAREST = 0.01
 
 
 def open_peaks(solution: Solution) -> Floats:
@@ -56,7 +54,10 @@ def _possible(
     solution: Solution, posterior: Posterior, draws: Floats, rng: np.random.Generator
 ) -> Floats:
     latent = solution.latent
-    z, share = latent.z(draws), np.minimum(_NEAREST ** rng.uniform(-0.3, 1, (len(draws), 1)), 1)
+    z, share = (
+        latent.z(draws),
+        np.minimum(WAVES.nearest ** rng.uniform(-0.3, 1, (len(draws), 1)), 1),
+    )
     z += share * (rng.standard_normal(z.shape) - z)
     points = np.vstack([posterior.ends.points, latent.points(z, latent.free(draws), draws[:, -1])])
     return np.vstack([points[_is_possible(points, solution)], draws[:2]])
