@@ -25,6 +25,7 @@ _DOUBTS = {
     "budget",
     "unexplained_misfit",
     "possible_change",
+    "uncertain_kind",
 }
 
 

@@ -35,6 +35,7 @@ _MILD = {
     "outlier": "some readings were left out as outliers",
     "unexplained_misfit": "a packet fitted badly, and no change explains it",
     "possible_change": "a change may have begun, too recently or too faintly to flag",
+    "uncertain_kind": "the latest change may be of another kind",
     "stuck_sensor": "a sensor is stuck",
     "process_noise": "a change that was flagged may be only a kick to the system",
     "data": "something in the data is doubtful",

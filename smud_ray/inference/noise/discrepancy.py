@@ -2,10 +2,10 @@
 
 A slow, large process can stand in for the model itself. The fit that is likeliest under it then
 leaves the data, and its parameters mean nothing. Once that happens, the estimate is held to least
-squares. The noise C is learned from those residuals. Along the orthonormal directions Q in which
-the outputs can move, they have the covariance Q C Qᵀ, which gives the sandwich covariance. The
-variance of independent noise is raised to its largest eigenvalue, so that fewer readings count in
-effect. Forecasts go on using C itself.
+squares for as long as the noise is correlated. Forecasts go on using the noise that was learned.
+
+Either way, a wrong model's readings tell less than the likelihood says. So its logarithm is divided
+by a factor, the tempering, which gives the estimate about the sandwich covariance.
 
 Brynjarsdóttir and O'Hagan (2014), Learning about physical parameters: the importance of model
 discrepancy, Inverse Problems 30.
@@ -24,13 +24,15 @@ from smud_ray.inference.noise.model import Noise, Pattern
 from smud_ray.inference.noise.regression import JITTER, Tangent, leftover
 
 # A fit has left the data at this many times the squared residuals of least squares. Where the noise
-# is what it seems, the ratio is about 1 + p / (the effective number of readings). It is back only
-# at a lower ratio, since each switch moves the peak and costs runs.
+# is what it seems, the ratio is about 1 + p / (the effective number of readings).
 _WORSE = 1.5
 # Under noise with a lag-1 correlation of 0.9, fewer readings than this give such ratios by chance.
 # The ratio that is needed then grows as one over their number.
 _FEWEST = 50
 _MOST_DIRECTIONS = 40
+# Least squares is weighted from so many readings on. A shorter record may hold a single peak, whose
+# misfit passes for noise that grows with the output.
+_FEWEST_WEIGHTED = 200
 
 
 def has_left_the_data(likelihood: Likelihood, tangent: Tangent, *, before: bool) -> bool:
@@ -70,7 +72,7 @@ def tempered(likelihood: Likelihood, tangent: Tangent, *, discrepant: bool) -> N
 
 
 def _least_squares_inflation(likelihood: Likelihood, jacobian: Floats) -> float:
-    """The largest eigenvalue of Q C Qᵀ."""
+    """The largest eigenvalue of Q C Qᵀ, for the noise C and the directions Q of the outputs."""
     plain = _plain(likelihood)
     _, sizes, axes = np.linalg.svd(jacobian * plain.slope, full_matrices=False)
     axes = axes[sizes > 1e-9 * sizes[0]][:_MOST_DIRECTIONS]
@@ -106,11 +108,16 @@ def _overdispersion(likelihood: Likelihood, tangent: Tangent) -> float:
 
 
 def _plain(likelihood: Likelihood) -> Likelihood:
-    """With independent noise, which is as large as the residuals are."""
+    """With independent noise, which is as large as the residuals are.
+
+    Its growth has half of the learned power. With none the largest outputs would rule the fit, and
+    with all of it the smallest. Hydrologists fit the root of a flow for that reason (Oudin et al.,
+    2006, Water Resources Research 42).
+    """
     record, noise = likelihood.record, likelihood.noise.as_stated(likelihood.record)
     growths = [each.growth for each in likelihood.noise.patterns]
     patterns = tuple(Pattern(growth=replace(each, power=each.power / 2)) for each in growths)
-    noise = replace(noise, patterns=patterns)
+    noise = replace(noise, patterns=patterns) if likelihood.count >= _FEWEST_WEIGHTED else noise
     z, output = Likelihood(record, noise, likelihood.level).z, record.readings.output
     count = np.maximum(np.bincount(output, record.used, len(noise.scale)), 1)
     size = np.sqrt(np.bincount(output, z**2, len(count)) / count)

@@ -77,9 +77,9 @@ class Changes:
     # linearisation judges distant dates poorly.
     hopeless: float = 12
     # Another kind of change is fitted in the place of the latest if its scan has this p-value,
-    contest_p_value: float = 0.1
+    contest_p_value: float = 0.03
     # and again only once the time since that change has grown by this factor.
-    contest_growth: float = 1.5
+    contest_growth: float = 1.3
     # A change that is flagged only as another kind than was proposed has this share of the rate.
     # The kinds' statistics are close, so most of those records would be flagged anyway.
     other_kind_share: float = 0.25

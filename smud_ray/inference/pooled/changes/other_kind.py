@@ -1,7 +1,8 @@
 """Proposes another kind of change in the place of the latest one.
 
 A change is flagged from few readings, which seldom tell its kind. So each kind is scanned beside
-the latest change, at no cost. One that would add to it is fitted without it.
+the latest change, at no cost, and a few ramps that resemble a shift are run. A kind that would add
+to the change, or that fits as well, is fitted without it.
 """
 
 from dataclasses import replace
@@ -24,12 +25,13 @@ from smud_ray.inference.pooled.state import Fit
 KINDS = (Shift, Ramp, SensorOffset)
 
 
-def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Proposal | None:
-    """It has the prior of the present change. Its p-value serves if that is yet to be flagged."""
+def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Proposal | float:
+    """It has the prior of the present change. Its p-value serves if that is yet to be flagged.
+
+    Where no other kind is worth fitting, the result is a guess of the best one's log odds.
+    """
     *earlier, latest = changed.fit.terms.jumps
     now = changed.fit.segment.ends[-1]
-    if now - latest.date < CHANGES.contest_growth * (latest.contested - latest.date):
-        return None
     # The step that suits a ramp best lies a third of the way along it.
     without = replace(changed.fit, terms=changed.fit.terms.without_latest())
     dates = candidate_dates(without, latest.date - (now - latest.date))
@@ -37,25 +39,29 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     flagged = changed.fit.segment.ends[latest.report.window - changed.fit.segment.window - 1]
     dates = dates[(dates > max((each.date for each in earlier), default=0.0)) & (dates < flagged)]
     if not len(dates):
-        return None
+        return -np.inf
     views, causes = views_of(changed, before, context), list[tuple[float, Kind]]()
+    view, ramps, odds = _without_latest(views[-1], changed, context), None, -np.inf
     for each in (each for each in KINDS if each.name != latest.report.kind):
         if len((other := each.of(views[-1], dates, context)).members):
             scan = other.guessed(views, dates)
-            causes.append((scan.p_value(scan.log_factor), other))
-    if not causes or min(causes, key=lambda pair: pair[0])[0] > CHANGES.contest_p_value:
-        return None
-    kind, view = (
-        min(causes, key=lambda pair: pair[0])[1],
-        _without_latest(views[-1], changed, context),
-    )
+            if isinstance(other, Ramp) and not latest.sensor:
+                ramps, odds = other.resembling(views[-1], view.fit, dates, context)
+            alike = isinstance(other, Ramp) and odds > -1
+            causes.append((0.0 if alike else scan.p_value(scan.log_factor), other))
+    cause, kind = min(causes, key=lambda pair: pair[0], default=(1.0, None))
+    if not kind or cause > CHANGES.contest_p_value:
+        return odds
     guessed = kind.guessed([view], dates)
-    kind = kind.narrowed(guessed)
-    if not (responses := kind.measured(guessed, dates, context)):
-        return None
-    scan = kind.scan(view, *responses)
-    if not (found := fitted_from(*kind.starts(scan, context), context)):
-        return None
+    narrow = kind.narrowed(guessed)
+    if not (responses := narrow.measured(guessed, dates, context)):
+        return odds
+    scan = narrow.scan(view, *responses)
+    fit, starts = narrow.starts(scan, context)
+    if ramps is not None and isinstance(kind, Ramp) and ramps.shape[1] == starts.shape[1]:
+        starts = np.vstack([starts, ramps])
+    if not (found := fitted_from(fit, starts, context)):
+        return odds
     *others, jump = found.terms.jumps
     jump = replace(jump, report=replace(jump.report, window=latest.report.window))
     found = replace(found, terms=replace(found.terms, jumps=(*others, jump)))
@@ -63,7 +69,7 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     anchors = anchor_dates(context.latent(found), found.segment.times, scan.dates, log_weights)
 
     def p_value(log_factor: float, other: Solution) -> float:
-        own = kind.scan(view.under(other.likelihood), *responses).p_value(log_factor)
+        own = narrow.scan(view.under(other.likelihood), *responses).p_value(log_factor)
         return own / CHANGES.other_kind_share
 
     return Proposal(found, anchors, 0.0, p_value)

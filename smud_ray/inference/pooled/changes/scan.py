@@ -149,7 +149,9 @@ def likeliest(scans: list[Scan]) -> Scan:
 def candidate_dates(fit: Fit, earliest: float = np.inf) -> Floats:
     """Those on which a further change may have happened, back to `earliest` at least."""
     times, first = fit.segment.times, min(fit.segment.ends[-_WINDOWS - 1 :][0], earliest)
-    dates = times[min(np.searchsorted(times, first), max(len(times) - _TIMES, 0)) : -1]
+    # Where the likelihood is tempered, so many times are worth one.
+    fewest = round(_TIMES * fit.noise.tempering)
+    dates = times[min(np.searchsorted(times, first), max(len(times) - fewest, 0)) : -1]
     return np.setdiff1d(dates[dates > 0], [each.date for each in fit.terms.jumps])
 
 

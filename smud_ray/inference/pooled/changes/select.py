@@ -82,16 +82,19 @@ def _of_the_likeliest_kind(
     changed: Solution, before: Fit, context: Context
 ) -> tuple[Solution, Proposal | None]:
     """With another kind of change in the latest one's place, and its proposal, if likelier."""
-    if not (proposal := propose_other_kind(changed, before, context)):
+    latest, now = changed.fit.terms.jumps[-1], float(changed.fit.segment.ends[-1])
+    if now - latest.date < CHANGES.contest_growth * (latest.contested - latest.date):
         return changed, None
-    if other := _solved(proposal, context):
-        log_factor = log_bayes_factor(other, changed, context, further=False)
-        odds = CHANGES.sensor_odds if other.fit.terms.jumps[-1].sensor else 1
-        changed = other if log_factor > np.log(odds) else changed
+    proposal, swapped = propose_other_kind(changed, before, context), None
+    rival = -np.inf if isinstance(proposal, Proposal) else proposal
+    if isinstance(proposal, Proposal) and (other := _solved(proposal, context)):
+        rival = log_bayes_factor(other, changed, context, further=False)
+        if rival > np.log(CHANGES.sensor_odds if other.fit.terms.jumps[-1].sensor else 1):
+            changed, swapped, rival = other, proposal, -rival
     fit, (*earlier, latest) = changed.fit, changed.fit.terms.jumps
-    jumps = (*earlier, replace(latest, contested=float(fit.segment.ends[-1])))
+    jumps = (*earlier, replace(latest, contested=now, rival=rival))
     fit = replace(fit, terms=replace(fit.terms, jumps=jumps))
-    return replace(changed, fit=fit), proposal if changed is other else None
+    return replace(changed, fit=fit), swapped
 
 
 def _checked_now(calm: WaveResult, context: Context) -> WaveResult:

@@ -205,7 +205,8 @@ class Jump(Term):
 
     Attributes:
         other_dates: Those that it may have had, once a later change has fixed its `date`.
-        contested: The time at which another kind of change was last fitted in its place.
+        contested: The time at which another kind of change was last tried in its place.
+        rival: The log odds of that kind then.
     """
 
     parameters: Ints
@@ -215,6 +216,7 @@ class Jump(Term):
     sensor: Sensor | None = None
     other_dates: Floats = field(default_factory=_no_numbers)
     contested: float = 0.0
+    rival: float = -np.inf
 
     def __len__(self) -> int:
         return len(self.parameters) + len(self.sensors)

@@ -52,11 +52,16 @@ def hindsight(state: PooledState, latent: Latent) -> tuple[Stretch, ...]:
 
 
 def revised(latent: Latent, draws: Sample, terms: Terms) -> Terms:
-    """Each change names the parameters that probably rose or fell, and at least the likeliest."""
+    """Each change names the parameters that probably rose or fell.
+
+    The next likeliest are added until it is as sure as an interval that one of those named moved.
+    """
     points, weights, jumps = draws.values, draws.weights, []
     moved = np.maximum(weights @ (points > 0), weights @ (points < 0))
     for jump, block in zip(terms.jumps, latent.jumps, strict=True):
-        named = (moved[block] > 0.5) | (np.arange(len(jump)) == moved[block].argmax())
+        named, order = moved[block] > 0.5, np.argsort(-moved[block], kind="stable")
+        held = weights @ np.logical_or.accumulate(points[:, block][:, order] != 0, axis=1)
+        named[order[: 1 + np.searchsorted(held, np.ptp(INTERVAL))]] = True
         names = tuple(latent.prior.names[i] for i in jump.parameters[named[: len(jump.parameters)]])
         report = replace(jump.report, parameters=names)
         if block == latent.latest:

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, ndtri
 from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.contract import Band, Notice, Sample, Traits
 from smud_ray.inference.noise.likelihood import Likelihood
-from smud_ray.inference.pooled.constants import WAVES
+from smud_ray.inference.pooled.constants import CHANGES, WAVES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.budget import CAP
@@ -106,6 +106,14 @@ def about_suspected(fit: Fit) -> Iterator[Notice]:
             "enough to flag it. If it is real, the intervals may be far off. Wait for more data, "
             "or declare it under [[changes]].",
         )
+    for jump in fit.terms.jumps[-1:]:
+        if jump.rival > -np.log(CHANGES.refuted_odds):
+            yield Notice(
+                "uncertain_kind",
+                f"The change near time {jump.report.time:g} is taken as a {jump.report.kind}, but "
+                "another kind fits nearly as well. The intervals do not allow for that. Wait for "
+                'more data, or mark a parameter that moves steadily with drifts = "trend".',
+            )
 
 
 def about_outliers(wild: Floats, readings: Readings) -> Iterator[Notice]:
