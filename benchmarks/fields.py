@@ -1,6 +1,6 @@
 """Fields: accuracy beside Gauss-Newton and ES-MDA, growth with size, and the constants' effect.
 
-python -m benchmarks.fields darcy [SIDE] [SEEDS]
+python -m benchmarks.fields darcy [SIDE] [SEEDS] [FIRST_SEED] [CASE, from 0]
 python -m benchmarks.fields size [PARAMETERS ...]
 python -m benchmarks.fields constants [SEEDS]
 """
@@ -70,11 +70,11 @@ def score(truth, mean, low, high):
     return np.sqrt(np.mean((mean - truth) ** 2)), np.mean((low <= truth) & (truth <= high))
 
 
-def accuracy(side=50, seeds=5):
+def accuracy(side=50, seeds=5, first=0, *cases):
     print(f"{side**2:,} cells. Errors are over that of Gauss-Newton, and covers are means.")
-    for case, (recharge, sigma) in CASES.items():
+    for case, (recharge, sigma) in (list(CASES.items())[i] for i in cases or range(len(CASES))):
         scores, summaries = [], []
-        for seed in range(seeds):
+        for seed in range(first, first + seeds):
             model, truth, data = darcy.problem(side, recharge, sigma, seed)
             found, summary = ours(model, data, sigma, seed)
             job = json.dumps([side, recharge, sigma, seed, summary["member_windows"], PASSES])
@@ -132,7 +132,7 @@ def size(*counts):
 def constants(seeds=3):
     """Each is halved and doubled, on 900 cells with recharge."""
     problems = [darcy.problem(30, *CASES["recharge"], seed) for seed in range(seeds)]
-    names = ("directions", "members", "step", "moved", "left")
+    names = ("directions", "members", "step", "moved", "left", "trust")
     usual = dataclasses.asdict(ENSEMBLE)
     for name, factor in [("step", 1), *((name, f) for name in names for f in (0.5, 2))]:
         vars(ENSEMBLE).update(usual | {name: type(usual[name])(factor * usual[name])})

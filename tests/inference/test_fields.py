@@ -6,7 +6,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import smud_ray
+from benchmarks import darcy, fields
 from smud_ray import Estimator, InputError, Study
+from smud_ray.inference.pooled.ensemble.secants import Secants
 
 CELLS, SIGMA = 500, 0.05
 POINTS = np.random.default_rng(0).random((CELLS, 2))
@@ -210,6 +212,35 @@ def test_that_a_budget_binds():
     assert "budget" in [each["kind"] for each in summary["warnings"]]
     with pytest.raises(InputError, match="budget of model runs is too small"):
         run(store, frame, method={"budget": 60})
+
+
+@pytest.mark.parametrize("seed", [2, 19])
+def test_that_exact_heads_far_from_the_prior_are_fitted_with_two_stencils(seed):
+    """At the prior's centre, their misfit passes for a noise of over 200 times the stated one."""
+    model, truth, data = darcy.problem(30, 10.0, 0.004, seed)
+    found, summary = fields.ours(model, data, 0.004, seed)
+    error, cover = fields.score(truth, *found)
+    assert error < 1.15 * fields.score(truth, *fields.gauss_newton(model, data, 0.004))[0]
+    assert 0.82 < cover < 0.96
+    assert summary["member_windows"] < 1100
+    assert not summary["warnings"]
+
+
+def test_that_secants_undo_a_jacobian_that_is_off_for_all_members():
+    rng = np.random.default_rng(0)
+    response, whitener = np.eye(5) + 0.1 * rng.normal(size=(2, 5, 5))
+    moves, steps = rng.normal(size=(2, 2000, 5))
+    none = Secants.none(whitener)
+    assert none.moves(steps) == pytest.approx(steps)
+    assert none.plus(moves, moves @ response).moves(steps) @ response == pytest.approx(
+        steps, abs=0.02
+    )
+
+
+def test_that_secants_do_not_chase_what_no_move_achieves():
+    moves, steps = np.random.default_rng(0).normal(size=(2, 100, 3))
+    secants = Secants.none(np.eye(3)).plus(moves, moves * [1.5, 1, 0])
+    assert secants.moves(steps) == pytest.approx(steps)
 
 
 def test_that_a_model_too_rough_for_one_jacobian_is_warned_of():

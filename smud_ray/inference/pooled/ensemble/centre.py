@@ -40,7 +40,7 @@ def at_peak(state: EnsembleState, context: Context) -> EnsembleState:
 def _followed(state: EnsembleState, context: Context) -> EnsembleState:
     """The stencil follows the centre for as long as that moves far on a curved model."""
     for left in reversed(range(ENSEMBLE.stencils)):
-        state = with_noise(_descended(with_noise(state)[0], context))[0]
+        state = _descended(with_noise(state)[0], context)
         if not (left and _is_stale(state, context)):
             break
         state = _nearer(state, context)
@@ -63,8 +63,7 @@ def _nearer(state: EnsembleState, context: Context) -> EnsembleState:
     change = np.zeros_like(state.jacobian)
     change[leading] = (runs.outputs - centre.outputs) / ENSEMBLE.step - state.jacobian[leading]
     change[leading[~runs.ok]] = 0
-    correction = state.likelihood.whiten(np.linalg.solve(basis.whitener, change))
-    return _descended(state, context, correction)
+    return _descended(state, context, np.linalg.solve(basis.whitener, change))
 
 
 def relinearised(state: EnsembleState, context: Context) -> EnsembleState | None:
@@ -92,7 +91,11 @@ def with_noise(state: EnsembleState) -> tuple[EnsembleState, Learned]:
 def _descended(
     state: EnsembleState, context: Context, correction: Floats | float = 0.0
 ) -> EnsembleState:
-    """Each step adds to the whitened Jacobian's `correction`, by Broyden's rule."""
+    """Each step adds to the tangent's `correction`, by Broyden's rule.
+
+    Far from the peak, a misfit passes for noise. So the noise is learned again after each step, or
+    the search would end at the peak of a far wider posterior.
+    """
     for _ in range(ENSEMBLE.centre_rounds):
         gain, centre = Gain.of(state, context, correction), state.runs[:1]
         step = gain.steps(_CENTRE, centre)
@@ -109,10 +112,10 @@ def _descended(
         if (best := int(objectives.argmin()) - 1) < 0:
             break
         taken = steps[best] @ state.basis.whitener
-        foretold = taken @ gain.axes * gain.sizes @ gain.patterns
-        miss = state.likelihood.whiten(runs.outputs[[best]] - centre.outputs)[0] - foretold
+        foretold = taken @ (state.tangent.jacobian + correction)
+        miss = runs.outputs[best] - centre.outputs[0] - foretold
         correction = correction + np.outer(taken, miss) / (taken @ taken)
-        state = state.with_runs(_CENTRE, runs[best : best + 1])
+        state = with_noise(state.with_runs(_CENTRE, runs[best : best + 1]))[0]
     return state
 
 

@@ -13,6 +13,7 @@ class EnsembleConstants:
         step: Of the stencil, in prior deviations along each direction.
         moved: The stencil is run again once the centre has moved so many prior deviations.
         left: A step is small if it moves each parameter by less than this share of its deviation.
+        trust: Along each direction, the stencil weighs as much as so many of the members' moves.
         pilots: So many members check a later window's step before all are run.
         stencils, centre_rounds, member_rounds: The most of each in one window.
     """
@@ -23,6 +24,7 @@ class EnsembleConstants:
     step: float = 0.3
     moved: float = 0.5
     left: float = 1 / 3
+    trust: float = 0.5
     pilots: int = 10
     stencils: int = 4
     centre_rounds: int = 5

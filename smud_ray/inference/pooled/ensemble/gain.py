@@ -34,8 +34,8 @@ class Gain:
 
     @classmethod
     def of(cls, state: EnsembleState, context: Context, correction: Floats | float = 0.0) -> Self:
-        """`correction` is added to the whitened Jacobian."""
-        design = state.likelihood.whiten(state.tangent.jacobian) + correction
+        """`correction` is added to the tangent's Jacobian."""
+        design = state.likelihood.whiten(state.tangent.jacobian + correction)
         axes, sizes, patterns = np.linalg.svd(design, full_matrices=False)
         cancels = state.basis.cancels and context.settings.update == "data_consistent"
         return cls(state, axes, sizes, patterns, np.where(cancels & (sizes > 1), 0.0, 1.0))

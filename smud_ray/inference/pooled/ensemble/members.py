@@ -14,6 +14,7 @@ from smud_ray.inference.pooled.ensemble.centre import relinearised
 from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
 from smud_ray.inference.pooled.ensemble.gain import Gain
 from smud_ray.inference.pooled.ensemble.runs import affords, replay
+from smud_ray.inference.pooled.ensemble.secants import Secants
 from smud_ray.inference.pooled.ensemble.state import EnsembleState
 
 # From the second round on, one that does not cut the error to this share has stalled.
@@ -62,6 +63,7 @@ class _Check:
 def converged(state: EnsembleState, context: Context) -> EnsembleState:
     gain, errors = Gain.of(state, context), list[float]()
     shares, failures = np.ones(len(state.points)), np.zeros(len(state.points))
+    secants = Secants.none(state.basis.whitener)
     for _ in range(ENSEMBLE.member_rounds):
         members = state.rows[1:][failures[1:] < _MOST_FAILURES]
         if len(members) < 2 or (check := _Check.of(state, gain, members)).error <= 1:
@@ -81,10 +83,11 @@ def converged(state: EnsembleState, context: Context) -> EnsembleState:
             moved = (state.stencil.points[0] != state.runs.points[0]).any()
             if moved and (again := relinearised(state, context)):
                 state, gain, shares = again, Gain.of(again, context), np.ones(len(shares))
+                secants = Secants.none(state.basis.whitener)
         rows = members[check.each > 1]
         if not affords(len(rows), _MOVING, state, context):
             break
-        state, taken, failed = _moved(state, gain, rows, shares[rows], context)
+        state, secants, taken, failed = _moved(state, gain, secants, rows, shares[rows], context)
         shares[rows] = np.where(taken, np.minimum(2 * shares[rows], 1), shares[rows] / 2)
         failures[rows] += failed
     kept = np.flatnonzero(~state.fresh & (failures < _MOST_FAILURES))
@@ -95,8 +98,8 @@ def converged(state: EnsembleState, context: Context) -> EnsembleState:
 
 
 def _moved(
-    state: EnsembleState, gain: Gain, rows: Ints, shares: Floats, context: Context
-) -> tuple[EnsembleState, Bools, Bools]:
+    state: EnsembleState, gain: Gain, secants: Secants, rows: Ints, shares: Floats, context: Context
+) -> tuple[EnsembleState, Secants, Bools, Bools]:
     """Runs these shares of the rows' steps. Also tells which were taken, and which have failed.
 
     A step is taken if it leaves a shorter one, and a member's first always is. Length is measured
@@ -105,12 +108,16 @@ def _moved(
     """
     context.did("add_members")
     steps = gain.steps(rows, state.runs[rows])
-    points = state.runs.points[rows] + shares[:, None] * steps
-    runs = replay(state.basis, state.segment, rows, points, context)
-    was, now = (((s @ state.basis.whitener) ** 2).sum(1) for s in (steps, gain.steps(rows, runs)))
+    moves = shares[:, None] * secants.moves(steps)
+    runs = replay(state.basis, state.segment, rows, state.runs.points[rows] + moves, context)
+    left = gain.steps(rows, runs)
+    was, now = (((each @ state.basis.whitener) ** 2).sum(axis=1) for each in (steps, left))
     sound = runs.ok & np.isfinite(now)
     taken = sound & (state.fresh[rows] | (now < was))
-    return state.with_runs(rows[taken], runs[taken]), taken, ~sound
+    # A first run also adds the member's rest, so it says nothing of the move.
+    telling = taken & ~state.fresh[rows]
+    secants = secants.plus(moves[telling], (steps - left)[telling])
+    return state.with_runs(rows[taken], runs[taken]), secants, taken, ~sound
 
 
 def _piloted(
@@ -121,7 +128,9 @@ def _piloted(
     if 2 * count > (check.each > 1).sum() or not affords(count, _MOVING, state, context):
         return None
     rows = np.sort(1 + np.argsort(-check.each, kind="stable")[:count])
-    state = _moved(state, gain, rows, np.ones(count), context)[0]
+    state = _moved(state, gain, Secants.none(state.basis.whitener), rows, np.ones(count), context)[
+        0
+    ]
     if (check := _Check.of(state, gain, rows)).error > 1:
         return state, False
     checked = Verification(state.segment.window, count, check.error)
