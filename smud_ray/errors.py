@@ -9,6 +9,19 @@ class InputError(ValueError):
     """The study, the data, the model's interface or the run folder is wrong. Exit status 2."""
 
 
+class ReadError(InputError):
+    """A table cannot be read, or an input is beyond a limit.
+
+    Attributes:
+        of_study: The cure lies in the study's keys for times or in its limits, and not in this
+            one file. So every member's output would be refused alike.
+    """
+
+    def __init__(self, message: str, *, of_study: bool = False) -> None:
+        super().__init__(message)
+        self.of_study = of_study
+
+
 class RunError(RuntimeError):
     """The run could not go on. Its finished windows are kept. Exit status 1."""
 

@@ -2,7 +2,7 @@
 
 from pydantic import PositiveFloat, PositiveInt
 
-from smud_ray.errors import InputError
+from smud_ray.errors import ReadError
 from smud_ray.settings.base import Settings
 
 
@@ -18,9 +18,10 @@ class Limits(Settings):
         """Refuse an `amount` above the limit `key`. `what` names the place and the finding."""
         limit = getattr(self, key)
         if amount > limit:
-            raise InputError(
+            raise ReadError(
                 f"{what}, and the limit is {limit:,.10g}. "
-                f"If that is intended, raise `{key}` under [limits] in the study."
+                f"If that is intended, raise `{key}` under [limits] in the study.",
+                of_study=True,
             )
 
     def enforce_size(self, rows: int, columns: int, label: str) -> None:

@@ -207,7 +207,8 @@ def _refuse_second_header(cells: list[str], table: Table, outline: Outline, row:
     if outline.header is not None and sum(map(bool, cells)) > 1 and fold(key) in map(fold, cells):
         raise InputError(
             f"{table.place(row)}: a second table begins here, with other columns than the first. "
-            "Put each in its own file, or choose one with `header` and `footer`."
+            f"Put each in its own file, or choose one with `header` and `footer`."
+            + table.section_hint
         )
 
 
@@ -219,7 +220,8 @@ def _review_uneven(table: Table, uneven: dict[int, int], expected: int) -> None:
             raise InputError(
                 f"{table.label}, line {line} has {uneven[line]} cells, but the table has "
                 f'{expected} columns. Quote a cell that holds the separator, such as "1,234"; '
-                "name every column; or give `separator`, `header` or `footer`."
+                f"name every column; or give `separator`, `header` or `footer`."
+                + table.section_hint
             )
     if lines:
         table.warn(

@@ -59,7 +59,7 @@ def without_year(source: TimeColumns) -> Moments | None:
     if settings.typical_year is None:
         raise InputError(
             f"{table.place(0, column)}: {first[0].as_py()!r} has no year. Give one, as in "
-            f"typical_year = {_year_of_start(source)} under [observations]."
+            f"typical_year = {_year_of_start(source)} under {table.section}."
         )
     order = r"\2-\1" if settings.date_order == "dmy" else r"\1-\2"
     text = pc.replace_substring_regex(
@@ -92,7 +92,7 @@ def _review(source: TimeColumns, years: Micros, months: Micros, day: Micros) -> 
         f"{source.table.label} looks like a typical year, since its months follow one another but "
         f"are of different years ({shown}). Each row is used at its own date, or left out if that "
         f"is before `start`. To read them as one year, write typical_year = {year} under "
-        "[observations]."
+        f"{source.table.section}."
     )
 
 
@@ -113,6 +113,6 @@ def since_start(source: TimeColumns, days: Floats) -> Floats:
             f"{table.label} has a calendar of 360 days. Its times are taken as the time since "
             "`start` on that calendar, so its dates run ahead of real ones by 5 days a year. If "
             'its own numbers count from `start`, write date_format = "elapsed" under '
-            "[observations] to confirm that."
+            f"{table.section} to confirm that."
         )
     return source.clock.from_numbers((days - start) * DAY / source.clock.unit)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from smud_ray.arrays import Bools, Ints
-from smud_ray.errors import InputError
+from smud_ray.errors import InputError, ReadError
 from smud_ray.settings.clock import DAY, Clock
 from smud_ray.settings.observations import ObservationSettings
 from smud_ray.tables.numbers import without_gaps
@@ -54,13 +54,27 @@ class TimeColumns:
     def columns(self) -> tuple[str | int, ...]:
         return self.settings.time_columns
 
-    def refuse(self, faulty: Bools, column: str | int, problem: str) -> None:
-        """Raise for the first of the rows in use that is `faulty`, which covers all rows."""
+    def refuse(
+        self,
+        faulty: Bools,
+        column: str | int,
+        problem: str,
+        *,
+        keyed: bool = False,
+        of_study: bool = False,
+    ) -> None:
+        """Raise for the first of the rows in use that is `faulty`, which covers all rows.
+
+        Args:
+            keyed: The `problem` names a key that says how this table is written.
+            of_study: As for a `ReadError`.
+        """
         found = np.flatnonzero(faulty) if self.rows is None else self.rows[faulty[self.rows]]
         if len(found):
             cell = self.table.strings(column, found[:1])[0].as_py()
             place, footer = self.table.place(found[0], column), self.table.footer_hint(found[0])
-            raise InputError(f"{place}: {cell[:60]!r} {problem}{footer}")
+            hint = self.table.section_hint * bool(keyed or footer)
+            raise ReadError(f"{place}: {cell[:60]!r} {problem}{footer}{hint}", of_study=of_study)
 
     def text(self, column: str | int) -> pa.Array:
         return without_gaps(self.table.strings(column), self.table)
@@ -107,7 +121,7 @@ def from_text(source: TimeColumns, column: str | int, text: pa.Array) -> Moments
     )
     if stamps == [None] and re.match(r"\d\d?:\d\d", text[0].as_py() or ""):
         cure = 'has no day. Name the date too, as in time = ["date", "time"].'
-        source.refuse(np.asarray(text.is_valid()), column, cure)
+        source.refuse(np.asarray(text.is_valid()), column, cure, keyed=True, of_study=True)
     numbers = _day_numbers(source, column, days, which, dotted)
     within = np.array([(clock.microseconds or 0) if clock else -1 for clock in clocks])[when]
     known = (numbers != NO_TIME)[which] & (within >= 0)
@@ -116,6 +130,8 @@ def from_text(source: TimeColumns, column: str | int, text: pa.Array) -> Moments
         column,
         'is no date. Correct it, or give its form, as in date_format = "%d/%m/%Y %H:%M" or '
         '"iso-week".',
+        keyed=True,
+        of_study=True,
     )
     wall = np.where(known, np.where(numbers == NO_TIME, 0, numbers)[which] * DAY + within, NO_TIME)
     return with_zones(wall, clocks, when)
@@ -177,6 +193,7 @@ def _day_numbers(
         column,
         f"cannot be read {_ORDERS[order]}, as {'`date_order` says' if given else 'other rows are'}"
         ". Write all dates in one order, and give it as `date_order`.",
+        keyed=True,
     )
     best = _likely(best, source.clock.origin / DAY, dotted)
     order, *others = best
@@ -220,7 +237,8 @@ def _ambiguous(
     )
     return Undecided(
         f"{source.table.place(row, column)}: {cell!r} is ambiguous, and no row shows which number "
-        f"is the day. Under [observations], write {' or '.join(choices)}."
+        f"is the day. Under {source.table.section}, write {' or '.join(choices)}.",
+        of_study=True,
     )
 
 
@@ -267,9 +285,13 @@ def by_pattern(source: TimeColumns, pattern: str) -> Moments:
     try:
         found = pd.to_datetime(text.to_pandas(), format=pattern, errors="coerce", utc=zoned)
     except (ValueError, re.error) as error:
-        raise InputError(f"`date_format` cannot be used: {error}. Correct it.") from None
+        raise InputError(
+            f"`date_format` cannot be used: {error}. Correct it." + source.table.section_hint
+        ) from None
     wall = _micros(pa.array(found).cast(pa.timestamp("us", "UTC" if zoned else None), safe=False))
     faulty = (wall == NO_TIME) & np.asarray(text.is_valid())
-    source.refuse(faulty, source.columns[0], f"does not fit {pattern!r}. Correct `date_format`.")
+    source.refuse(
+        faulty, source.columns[0], f"does not fit {pattern!r}. Correct `date_format`.", keyed=True
+    )
     source.table.described["date order"] = pattern
     return Moments(wall, ("local" if zoned else "",))

@@ -92,7 +92,7 @@ def read_text(data: bytes, label: str, layout: Layout, limits: Limits, wanted: W
 
     def outline_with(comment: str | None) -> Outline:
         pages = _pages(lines, layout, comment, partial(_admit, limits, label))
-        return find_outline(pages, layout.header, wanted, label)
+        return find_outline(pages, layout, wanted, label)
 
     given = layout.comment and f" *{re.escape(layout.comment)}"
     outline = outline_with(_COMMENT if layout.comment is None else given)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smud_ray.arrays import Floats
-from smud_ray.errors import InputError
+from smud_ray.errors import ReadError
 from smud_ray.settings.clock import DAY, SECOND
 from smud_ray.tables import dates
 from smud_ray.tables.cells import CellKind, kind
@@ -36,10 +36,11 @@ def from_numbers(source: TimeColumns, column: str | int) -> Moments:
     source.refuse(np.abs(numbers) > 9e18, column, "is no date. Correct it.")
     low, high = np.nanmin(numbers), np.nanmax(numbers)
     if not given and (units := table.described.get("time units")):
-        raise InputError(
+        raise ReadError(
             f"{table.label}: the time counts {units!r}, which gives no dates that can be read. "
             'Under [observations], give `start` as a number, or write date_format = "elapsed" '
-            "(since `start`, in `time_unit`)."
+            "(since `start`, in `time_unit`).",
+            of_study=True,
         )
     serial = _EXCEL_DAYS[0] <= low and high < _EXCEL_DAYS[1]
     if given == "excel" or (not given and serial and _counts_days(source, low)):
@@ -53,11 +54,12 @@ def from_numbers(source: TimeColumns, column: str | int) -> Moments:
     if source.settings.time_unit == "year" and low >= 1000 and high < 2500:
         table.described["times"] = "years"
         return Moments(_whole(_of_years(numbers)))
-    raise InputError(
+    raise ReadError(
         f"{table.label}: column {table.name(column)!r} holds numbers from {low:.12g} to "
         f"{high:.12g}, and `start` is a date, so they are ambiguous. Under [observations], give "
         '`start` as a number, or write date_format = "elapsed" (since `start`, in `time_unit`), '
-        f'"excel" or "unix". For a year and a number in it, such as 202107, write {ASK_PERIOD}.'
+        f'"excel" or "unix". For a year and a number in it, such as 202107, write {ASK_PERIOD}.',
+        of_study=True,
     )
 
 
@@ -99,7 +101,11 @@ def with_time_of_day(source: TimeColumns, days: Moments, columns: Columns) -> Mo
     """Adds a column of times of day, or columns of hours, minutes and seconds."""
     table = source.table
     if len(columns) > 3:
-        raise InputError("`time` lists too many columns. The last may be hour, minute and second.")
+        raise ReadError(
+            "`time` lists too many columns. The last may be hour, minute and second."
+            + table.section_hint,
+            of_study=True,
+        )
     words, which = dates.distinct(source.text(columns[0]))
     clocks = None
     if any(kind(word) is CellKind.NUMBER for word in words) and not any(
@@ -107,7 +113,11 @@ def with_time_of_day(source: TimeColumns, days: Moments, columns: Columns) -> Mo
     ):
         within = _counted_time(source, columns, words)
     elif len(columns) > 2:
-        raise InputError("`time` lists too many columns. Give the date, and the time of day.")
+        raise ReadError(
+            "`time` lists too many columns. Give the date, and the time of day."
+            + table.section_hint,
+            of_study=True,
+        )
     else:
         text = pc.binary_join_element_wise(*map(source.text, columns), " ")  # Such as AM or PM.
         words, which = dates.distinct(text)
@@ -120,11 +130,13 @@ def with_time_of_day(source: TimeColumns, days: Moments, columns: Columns) -> Mo
     problem = (
         "is no time of day. Correct it, or give the form of all time columns as `date_format`."
     )
-    source.refuse(known & ~((within >= 0) & (within <= DAY)), columns[0], problem)
+    source.refuse(known & ~((within >= 0) & (within <= DAY)), columns[0], problem, keyed=True)
     source.refuse(
         known & (days.wall % DAY != 0),
         source.columns[0],
         f"has a time of day already. Leave {table.name(columns[0])!r} out of `time`.",
+        keyed=True,
+        of_study=True,
     )
     known &= (within >= 0) & (within <= DAY)
     wall = np.where(known, days.wall + _whole(np.where(known, within, 0)), NO_TIME)
@@ -188,5 +200,6 @@ def _has_minutes(source: TimeColumns, column: str | int, words: list[str]) -> bo
         return True
     raise Undecided(
         f"{source.table.label}: column {source.table.name(column)!r} is ambiguous: it may hold "
-        'decimal hours, or hours and minutes. Give `date_format`, as in "%Y-%m-%d %H.%M".'
+        f'decimal hours, or hours and minutes. Give `date_format`, as in "%Y-%m-%d %H.%M".'
+        + source.table.section_hint
     )

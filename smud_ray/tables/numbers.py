@@ -218,7 +218,7 @@ class _Column:
     def _ambiguous(self, text: pa.Array, row: int) -> Undecided:
         cell = text[row].as_py()
         mark = cell[-4]
-        cure = f'Write decimal = "{mark}" or thousands = "{mark}" under [observations].'
+        cure = f'Write decimal = "{mark}" or thousands = "{mark}" under {self.table.section}.'
         return Undecided(
             f"{self.table.place(row, self.column, self.rows)}: {cell!r} is ambiguous: the "
             f"{_NAMES[mark]} may mark decimals or thousands. "
@@ -242,7 +242,7 @@ class _Column:
         )
         return InputError(
             f"{place}: {cell[:60]!r} is not a number. Correct it or, if it stands for a missing "
-            f"value, write missing = [{listed}] under [observations]."
+            f"value, write missing = [{listed}] under {self.table.section}."
             + self.table.footer_hint(row if self.rows is None else self.rows[row])
         )
 

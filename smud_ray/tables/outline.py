@@ -8,7 +8,9 @@ from itertools import islice
 from typing import Protocol
 
 from smud_ray.errors import InputError
+from smud_ray.settings.layout import Layout
 from smud_ray.tables.cells import CellKind, has_data, is_datum, kind
+from smud_ray.tables.keys import section_hint
 from smud_ray.tables.names import fold
 
 # How far down a header is looked for, and how many rows and cells stand for a table.
@@ -81,14 +83,15 @@ class Outline:
     merit: tuple[float, ...] = field(default=())
 
 
-def find_outline(
-    pages: Sequence[Page], header: bool | int | None, wanted: Wanted, label: str
-) -> Outline:
+def find_outline(pages: Sequence[Page], layout: Layout, wanted: Wanted, label: str) -> Outline:
     """The likeliest outline of a table. In a tie, the earliest page wins."""
+    header = layout.header
     if header is not None and not isinstance(header, bool):
         given = [each for page in pages for each in _under(page, header - 1, wanted)]
         if not given:
-            raise InputError(f"{label} has no names on line {header}. Correct `header`.")
+            raise InputError(
+                f"{label} has no names on line {header}. Correct `header`." + section_hint(layout)
+            )
         return max(given, key=lambda each: each.merit)
     named = _by_names(pages, wanted) if header is not False else None
     if named and named.merit[0]:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from smud_ray.arrays import Bools, Floats
-from smud_ray.errors import InputError
+from smud_ray.errors import ReadError
 from smud_ray.settings.clock import DAY
 from smud_ray.settings.observations import PERIOD_FORMATS
 from smud_ray.tables import dates
@@ -52,10 +52,12 @@ def from_columns(source: TimeColumns, columns: Columns) -> tuple[Moments, Column
     roles = _roles(source, columns, named)
     for column in columns[len(roles) : len(roles) + 1]:
         if _role(source, column) in _WORDS:
-            raise InputError(
+            raise ReadError(
                 f"{source.table.label}: the date is whole without the column "
                 f"{source.table.name(column)!r}. Under `time`, list a year with a month and a day, "
-                "or with a quarter, a week or a day of the year, and then the time of day."
+                f"or with a quarter, a week or a day of the year, and then the time of day."
+                + source.table.section_hint,
+                of_study=True,
             )
     parts = {role: _part(source, column) for role, column in zip(roles, columns, strict=False)}
     return _dated(source, parts, columns[: len(roles)]), columns[len(roles) :]
@@ -141,10 +143,12 @@ def _roles(source: TimeColumns, columns: Columns, named: str) -> str:
     ):
         named = f"y{named[1:]}"
     if "y" not in named:
-        raise InputError(
+        raise ReadError(
             f"{source.table.label}: it is ambiguous which of the time columns is the year. List "
-            'them as year, month, day, and write date_order = "ymd" under [observations]. For '
-            'days since `start` and a time of day, write date_format = "elapsed".'
+            f'them as year, month, day, and write date_order = "ymd" under '
+            f"{source.table.section}. For days since `start` and a time of day, write "
+            'date_format = "elapsed".',
+            of_study=True,
         )
     if stated and "y" in named[:2] and named[2:] not in ("d", "u"):
         return f"y{stated}" if named[0] == "y" else f"{stated}y"
@@ -158,9 +162,10 @@ def _roles(source: TimeColumns, columns: Columns, named: str) -> str:
         return "ymd"
     if named[:2] == "y?":
         return _roles_by_values(source, columns, named)
-    raise InputError(
+    raise ReadError(
         f"{source.table.label}: it is ambiguous what the time columns count. List them as year, "
-        'month, day, and write date_order = "ymd" under [observations].'
+        f'month, day, and write date_order = "ymd" under {source.table.section}.',
+        of_study=True,
     )
 
 
@@ -183,7 +188,8 @@ def _roles_by_values(source: TimeColumns, columns: Columns, named: str) -> str:
     raise Undecided(
         f"{source.table.label}: column {source.table.name(columns[1])!r} is ambiguous: neither its "
         f"name nor its values, up to {high:g}, say what it counts within the year. Under "
-        f"[observations], write {ASK_PERIOD}."
+        f"{source.table.section}, write {ASK_PERIOD}.",
+        of_study=True,
     )
 
 
@@ -263,11 +269,14 @@ def _weeks(
         if name != "iso-week" and not faults["iso-week"]:
             table.warn(
                 f"{table.label}: the weeks are read as MMWR weeks, since an ISO week 53 would be "
-                'missing. Write date_format = "mmwr-week" to confirm that, or "iso-week".'
+                f'missing. Write date_format = "mmwr-week" to confirm that, or "iso-week".'
+                + table.section_hint
             )
     if name not in readings:
-        raise InputError(
+        raise ReadError(
             f'{table.label} counts weeks. Write date_format = "iso-week" or "mmwr-week".'
+            + table.section_hint,
+            of_study=True,
         )
     dated = ", each dated by its last day" if weekday is None else ""
     other = next(key for key in readings if key != name)

@@ -33,7 +33,7 @@ def advice(table: Table, rows: Ints | None, column: str | int, times: Floats) ->
                 return (
                     f"{table.place(int((steps < 0).argmax()) + 1, column, rows)}: the time begins "
                     f"again, while the column {name!r} runs on. If that is the time, write "
-                    f'time = "{name}" under [observations].'
+                    f'time = "{name}" under {table.section}.'
                 )
     for number, name in enumerate(table.names[:100], start=1):
         if number - 1 != table.index(column) and _STEPLIKE.search(name):
@@ -42,7 +42,7 @@ def advice(table: Table, rows: Ints | None, column: str | int, times: Floats) ->
                 return (
                     f"{table.place(int((steps < 0).argmax()) + 1, column, rows)}: the time begins "
                     f"again with each {name!r}. Unless those are replicates, name a column that "
-                    "runs on as `time`, or choose one of them with `where`."
+                    f"runs on as `time`, or choose one of them with `where`." + table.section_hint
                 )
     return None
 

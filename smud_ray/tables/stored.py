@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.errors import InputError, suggest
+from smud_ray.errors import InputError, ReadError, suggest
 from smud_ray.settings.layout import Layout
+from smud_ray.tables import keys
 from smud_ray.tables.cells import spell
 from smud_ray.tables.names import fold
 
 
-class Undecided(InputError):
+class Undecided(ReadError):
     """What the file holds so far does not settle how to read it. More rows may."""
 
 
@@ -151,6 +152,14 @@ class StoredTable:
         """Whether the study can say how to read it, which it cannot for a table of runs."""
         return type(self.layout) is not Layout
 
+    @property
+    def section(self) -> str:
+        return keys.section(self.layout)
+
+    @property
+    def section_hint(self) -> str:
+        return keys.section_hint(self.layout)
+
     def footer_hint(self, row: int) -> str:
         last = len(self) - 3 <= row > 2 and "header" in self.described and self.has_settings
         return " To leave out rows at the end, give their number as `footer`." * bool(last)
@@ -187,7 +196,7 @@ class StoredTable:
         if self.described.get("header") == "none":
             return (
                 f"No header was found, so give columns by number, from 1 to {len(self.names)}, "
-                "or give the header's line as `header`."
+                f"or give the header's line as `header`." + self.section_hint
             )
         if isinstance(column, int):
             return f"Its columns go from 1 to {len(self.names)}."
@@ -196,5 +205,8 @@ class StoredTable:
         if self.encoding_hint():
             return hint + self.encoding_hint()
         if hint.startswith("Choose") and "header" in self.described:
-            return f"{hint} If those are not its names, give `header` or `separator`."
+            return (
+                f"{hint} If those are not its names, give `header` or `separator`."
+                + self.section_hint
+            )
         return hint

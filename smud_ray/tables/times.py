@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.errors import InputError
+from smud_ray.errors import InputError, ReadError
 from smud_ray.settings.clock import DAY, Clock
 from smud_ray.settings.observations import NAMED_FORMATS, ObservationSettings
 from smud_ray.settings.shared_clock import SharedClock
@@ -43,7 +43,8 @@ def read_times(table: Table, rows: Ints | None, settings: ObservationSettings) -
     if kind(first) is CellKind.GAP and source.text(columns[0]).null_count == len(table):
         raise Undecided(
             f"{table.label}: the time column {table.name(columns[0])!r} is empty. Export the file "
-            "with its times, or name another column as `time`."
+            f"with its times, or name another column as `time`." + table.section_hint,
+            of_study=True,
         )
     if not clock.dated or settings.date_format == "elapsed":
         return _elapsed(source)
@@ -137,6 +138,7 @@ def _days_and_hours(source: TimeColumns) -> Floats:
         column,
         'is in another year than the row before. Name the year too, as in time = ["year", '
         '"day", "hour"], and give `start` as a date.',
+        of_study=True,
     )
     midnights = np.where(np.isnan(days), NO_TIME, np.nan_to_num(days).astype(np.int64) * DAY)
     wall = numbered.with_time_of_day(source, Moments(midnights), tuple(clock)).wall
@@ -157,9 +159,10 @@ def _counted(source: TimeColumns, numbers: Floats) -> Floats:
     if isinstance(settings, SharedClock):
         unit = settings.counts or unit or named
         if settings.counts and not known:
-            raise InputError(
+            raise ReadError(
                 f"{table.label} counts {unit}s. Say what the model counts, as in "
-                'time_unit = "hour" under [observations].'
+                'time_unit = "hour" under [observations].',
+                of_study=True,
             )
     elif known and not unit and named not in (None, settings.time_unit):
         table.warn(
@@ -176,18 +179,20 @@ def _counted(source: TimeColumns, numbers: Floats) -> Floats:
 def _in_units(source: TimeColumns, microseconds: Floats) -> Floats:
     table, column = source.table, source.columns[0]
     if "time_unit" not in source.settings.model_fields_set:
-        raise InputError(
+        raise ReadError(
             f"{table.label}: column {table.name(column)!r} holds hours, minutes and seconds. "
-            'Say what the model counts, as in time_unit = "second" under [observations].'
+            'Say what the model counts, as in time_unit = "second" under [observations].',
+            of_study=True,
         )
     steps = np.diff(microseconds)
     wraps = np.flatnonzero(np.abs(steps) > DAY / 2)
     if len(wraps) and np.nanmax(microseconds) < DAY and steps[wraps[0]] * np.nanmedian(steps) < 0:
         if advice := restarts.advice(table, source.rows, column, microseconds):
-            raise InputError(advice)
-        raise InputError(
+            raise ReadError(advice, of_study=True)
+        raise ReadError(
             f"{table.place(wraps[0] + 1, column, source.rows)}: the time of day passes midnight. "
-            'Name the date too, as in time = ["date", "time"].'
+            f'Name the date too, as in time = ["date", "time"].' + table.section_hint,
+            of_study=True,
         )
     table.described["times"] = f"time elapsed, in {source.settings.time_unit}s"
     return source.clock.from_numbers(microseconds / source.clock.unit)
@@ -202,7 +207,8 @@ def _needs_start(source: TimeColumns) -> InputError:
             example = str(date(1970, 1, 1) + timedelta(math.ceil(np.fmin.reduce(times)) - 1))
     found = f"the times are dates, such as {first[:40]!r}"
     found = "several time columns make a date" if len(source.columns) > 1 else found
-    return InputError(
+    return ReadError(
         f"{table.label}: {found}. Give the date of model "
-        f"time 0 under [observations], as in start = {example}. Only later rows are used."
+        f"time 0 under [observations], as in start = {example}. Only later rows are used.",
+        of_study=True,
     )

@@ -18,6 +18,7 @@ from smud_ray.settings.limits import Limits
 from smud_ray.tables import excel
 from smud_ray.tables.body import Body, table_of
 from smud_ray.tables.cells import has_data, spell
+from smud_ray.tables.keys import section
 from smud_ray.tables.names import matches
 from smud_ray.tables.outline import HEAD_LINES, Outline, Wanted, find_outline
 from smud_ray.tables.table import Table, Undecided
@@ -134,14 +135,14 @@ def _choose(
     sheets = [sheet for sheet in sheets if sheet.visible] or sheets
     if not isinstance(layout.header, bool | None):
         sheets = [each for each in sheets if any(each.head[layout.header - 1 :][:1])] or sheets
-    found = [(each, find_outline([each], layout.header, wanted, label)) for each in sheets]
+    found = [(each, find_outline([each], layout, wanted, label)) for each in sheets]
     ranks = [_rank(sheet, outline) for sheet, outline in found]
     best = [pair for pair, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
     if len(best) > 1 and max(ranks)[0]:
         names = [sheet.name for sheet, _ in best]
         raise InputError(
             f"{label} is ambiguous: the sheets {', '.join(map(repr, names))} could each hold the "
-            f'table. Choose one under [observations], as in sheet = "{names[0]}".'
+            f'table. Choose one under {section(layout)}, as in sheet = "{names[0]}".'
         )
     return best[0]
 

@@ -80,7 +80,7 @@ def _zone(name: str, source: TimeColumns, moments: Moments, placed: bool) -> tzi
             return own
         raise InputError(
             f"{source.table.label}: the time zone {name!r} is unknown or ambiguous. Name it under "
-            '[observations], as in timezone = "America/Chicago" or "-06:00".'
+            f'{source.table.section}, as in timezone = "America/Chicago" or "-06:00".'
         ) from None
 
 
@@ -100,7 +100,7 @@ def _zone_of_titles(source: TimeColumns, moments: Moments) -> tzinfo:
         table.warn(
             f"{table.label}: the column {titles[-1]!r} names the zone {stated}, but its times are "
             f"read in {settings.timezone}, as `timezone` says. If the name is right, write "
-            f'timezone = "{name}" under [observations], and give `start` with its own offset.'
+            f'timezone = "{name}" under {table.section}, and give `start` with its own offset.'
         )
     return own
 
@@ -131,6 +131,7 @@ def _localised(wall: Micros, zone: tzinfo, source: TimeColumns, own: Bools) -> M
         source.columns[-1],
         f"never was in {zone}, since the clocks went forward. If the logger ignores clock "
         'changes, give its fixed offset, as in timezone = "+01:00".',
+        keyed=True,
     )
     twice = np.flatnonzero(early != late)
     for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if len(twice) else ():
@@ -164,7 +165,7 @@ def _review_unplaced(source: TimeColumns, written: list[str], wall: Micros) -> N
     if any(name.strip("Z+-:0") not in ("", "UTC", "GMT") for name in written):
         table.warn(
             f"{table.label} has times with a zone, but `start` has none, and is taken as UTC. "
-            "Give `timezone`, or give `start` with its offset."
+            f"Give `timezone`, or give `start` with its offset." + table.section_hint
         )
     if any(written) or len(wall) < 4:
         return
@@ -176,5 +177,6 @@ def _review_unplaced(source: TimeColumns, written: list[str], wall: Micros) -> N
         if (sunday & (hour >= 1) & (hour <= 3) & (steps[again] > -_HOUR)).all():
             table.warn(
                 f"{table.label}: an hour repeats on {np.datetime64(int(moments[0] // DAY), 'D')}, "
-                'as when clocks go back. If they did, give `timezone`, such as "Europe/Rome".'
+                f'as when clocks go back. If they did, give `timezone`, such as "Europe/Rome".'
+                + table.section_hint
             )

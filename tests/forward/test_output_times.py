@@ -8,7 +8,7 @@ import pytest
 
 import smud_ray
 from smud_ray.errors import InputError
-from smud_ray.forward.model import MemberError
+from smud_ray.forward.model import MemberError, ShapeError
 from smud_ray.forward.program.readout import Earlier
 from smud_ray.forward.setup import Setup
 from smud_ray.session.checking import check
@@ -364,3 +364,20 @@ def test_that_the_check_finds_a_template_that_loses_a_value(
     packet = blank_packet(channels, 1, 0.0, np.arange(1.0, 7), np.ones((1, 2)))
     found = [each["message"] for each in setup.losses(channels, packet, Timeline())]
     assert ["deck.tpl, line 2" in text and words in text for text in found] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    ("content", "kind", "ending"),
+    [
+        ("time,y\n1,1\n2,time = 2\n3,3\n", MemberError, "] under [model.output_format]."),
+        ("time,y\n1,1\n2,2,2\n3,3\n4,4\n", MemberError, "keys go under [model.output_format]."),
+        ("time,y\n2024-07-13,1\n2024-07-14,2\n", ShapeError, "Only later rows are used."),
+    ],
+)
+def test_that_the_kind_of_a_fault_and_not_its_words_tells_whose_it_is(
+    output, content, kind, ending
+):
+    with pytest.raises(MemberError) as caught:
+        output(content, [1], "y")
+    assert type(caught.value) is kind
+    assert caught.value.reason.endswith(ending)

@@ -142,7 +142,7 @@ class StoredEnsemble:
         for run in runs:
             try:
                 series = self._series(run)
-                with blamed("", self._file(run)):
+                with blamed(self._file(run), self._file(run)):
                     return by_output(series.at(times), series.names, self.channels), None
             except MemberError as error:
                 failure = error

@@ -11,10 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.errors import InputError
+from smud_ray.errors import InputError, ReadError
 from smud_ray.forward.model import ShapeError
 from smud_ray.forward.program import time_columns
-from smud_ray.forward.program.file_errors import KEYS, reworded
 from smud_ray.settings.clock import DAY, Clock
 from smud_ray.settings.limits import Limits
 from smud_ray.settings.observations import ObservationSettings, OutputFormat
@@ -126,7 +125,7 @@ class OutputClock:
         used = frozenset(map(table.index, (*columns, *self.format.where)))
         if not (np.diff(time) > 0).all():
             if advice := restarts.advice(table, rows, columns[-1], time):
-                raise InputError(advice)
+                raise ReadError(advice, of_study=True)
             _refuse_several_series(table, rows, time, used)
             order = _in_effect(time)
             if len(order) < len(time) and time[: order[0]].max(initial=-np.inf) >= time[-1]:
@@ -137,7 +136,7 @@ class OutputClock:
                 )
             rows, time = rows[order], time[order]
             _review_repeats(table, rows, time, columns[-1], elapsed)
-        return Timed(rows, time, used, elapsed, tuple(map(reworded, table.warnings[known:])))
+        return Timed(rows, time, used, elapsed, tuple(table.warnings[known:]))
 
     def _in_evident_order(
         self, table: Table, rows: Ints | None, columns: tuple[str | int, ...], begins: float
@@ -251,10 +250,12 @@ def _refuse_several_series(table: Table, rows: Ints, time: Floats, used: frozens
         counting &= size > 3 or len(full) > 2
         placed = _LABEL.search(name) or all(kind(text) is not CellKind.NUMBER for text in texts)
         if placed or (counting and (np.diff(time) >= 0).all()):
-            raise InputError(
+            raise ReadError(
                 f"{table.label}: {size:,} rows have one time, and differ in column {name!r} "
-                f"({texts[0][:30]!r}, {texts[1][:30]!r}). Under {KEYS}, add it to `time` if it is "
-                f'a time of day, or choose a series, as in where = {{ "{name}" = "{texts[0]}" }}.'
+                f"({texts[0][:30]!r}, {texts[1][:30]!r}). Under {table.section}, add it to "
+                "`time` if it is a time of day, or choose a series, as in "
+                f'where = {{ "{name}" = "{texts[0]}" }}.',
+                of_study=True,
             )
 
 
@@ -269,8 +270,8 @@ def _review_repeats(
     finding = (
         f"{table.place(repeats[0], column, rows)}: {len(repeats):,} of {len(time):,} rows repeat "
         "the time of the row before. Have the time written with more digits or, if another column "
-        f"holds the rest of it, list them all as `time` under {KEYS}."
+        f"holds the rest of it, list them all as `time` under {table.section}."
     )
     if by_day:
-        raise InputError(finding)
+        raise ReadError(finding, of_study=True)
     table.warn(finding)
