@@ -24,15 +24,18 @@ CONSTANTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="CONSTANT", help=", ".join(CONSTANTS))
-    parser.add_argument("--count", type=int, default=2, help="seeds for each family, from 0")
+    parser.add_argument("--count", type=int, default=2, help="seeds for each family")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the exact posteriors")
     given = parser.parse_args()
     logging.disable(logging.WARNING)
 
     def show(setting: str, group: Any) -> None:
         """Those of the changes are judged on records with a shift."""
-        seeds, shift = range(given.count), group is CHANGES
-        problems = [Problem(name, seed, shift) for name in DEVELOPMENT for seed in seeds]
+        problems = [
+            Problem(name, place % 2 + seed, group is CHANGES)
+            for place, name in enumerate(DEVELOPMENT)
+            for seed in range(given.count)
+        ]
         rows = pd.DataFrame([each.score(given.cache) for each in problems])
         print(f"{setting}, {totals(rows)}, mean runs {rows['runs'].mean():.0f}", flush=True)
 

@@ -27,9 +27,11 @@ class Waves:
     patience: int = 3
     # A point is ruled out if it fits badly even with the emulator wrong by this many deviations.
     doubt: float = 2
-    # One run stands for a few per cent of the posterior, so its miss counts up to this many times
-    # the allowed error.
-    worst: float = 10
+    # A miss counts up to this many times the allowed error. So the emulator may be far off over one
+    # fortieth of the posterior, which is half of what lies beyond an interval's end.
+    worst: float = 40
+    # A draw at which the model fails counts as a miss of this size.
+    failure: float = 5
     # An emulator that expects less than this share of the allowed error is checked by few runs,
     sure: float = 0.03
     # which are so many.

@@ -36,7 +36,7 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     without = replace(changed.fit, terms=changed.fit.terms.without_latest())
     dates = candidate_dates(without, latest.date - (now - latest.date))
     # It must explain the same flag, so it lies before that.
-    flagged = changed.fit.segment.ends[latest.report.window - changed.fit.segment.window - 1]
+    flagged = changed.fit.segment.ends[max(latest.report.window - changed.fit.segment.first + 1, 0)]
     dates = dates[(dates > max((each.date for each in earlier), default=0.0)) & (dates < flagged)]
     if not len(dates):
         return -np.inf

@@ -124,7 +124,7 @@ def _wave(
     weights = (
         np.append(1.0, weights) * (checked.ok | (not fails_at_random(after.fit.design))) + 1e-9
     )
-    error = float(np.average(np.where(checked.ok, errors, WAVES.worst / 2), weights=weights))
+    error = float(np.average(np.where(checked.ok, errors, WAVES.failure), weights=weights))
     check = Verification(fit.segment.window, len(checked), error)
     return replace(after, fit=replace(after.fit, verification=check)), check
 
