@@ -187,8 +187,8 @@ def _with_correlation(
         return white, [], 0.0
     own = np.isin(np.arange(len(noise.scale)), record.readings.output[series.rows])
     stated = not record.estimated[series.rows].any()
-    # A process would take a walk's latest steps from it, and so make it lag. Residuals of under half
-    # the stated σ need none: four times their variance already allows for a lag-1 correlation of 0.6.
+    # A process would take a walk's latest steps from it, and so make it lag. Residuals of under
+    # half the stated σ need none: that σ already allows for a lag-1 correlation of 0.6.
     if stated and np.isfinite(slowest) and np.mean(left.z[series.rows] ** 2) < 1 / 4:
         return white, [], 0.0
     unit = np.where(own & ~_unknown(record), 1.0, noise.scale)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Sample, Verification
+from smud_ray.inference.contract import ChangeKind, Sample, Verification
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.model.terms import Terms
@@ -30,7 +30,7 @@ class WalkEvidence:
 
 @dataclass(frozen=True)
 class Suspected:
-    """A shift that was fitted, and that the data did not yet show clearly enough.
+    """A change that was fitted, and that the data did not yet show clearly enough.
 
     Attributes:
         peak, noise: Those of the fit with it.
@@ -38,6 +38,7 @@ class Suspected:
         tested: The end of the record then.
     """
 
+    kind: ChangeKind
     peak: Floats
     noise: Noise
     log_factor: float

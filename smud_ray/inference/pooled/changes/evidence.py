@@ -23,22 +23,31 @@ from smud_ray.inference.summaries import log_sum
 _NOISE_FACTORS = 2.0 ** np.arange(1, 4)
 
 
-def log_bayes_factor(
-    changed: Solution, calm: Solution, context: Context, *, further: bool = True
-) -> float:
+def log_bayes_factor(changed: Solution, calm: Solution, context: Context) -> float:
     """The lesser of two: with each fit under its own noise, and with both under the change's.
 
     So a change gains nothing just by suiting another noise, or just by improving least squares.
-    The change is either a `further` one, or takes the place of the latest.
     """
-    own, shared = [], []
-    for each in (changed, calm):
-        fixed = further and each is calm
-        own += [_log_evidence(each, context.likelihood(each.fit), fixed) + each.learned.log_weight]
-        shared += [
-            _log_evidence(each, changed.likelihood, fixed) + _log_louder(each, changed.likelihood)
-        ]
-    return min(own[0] - own[1], shared[0] - shared[1])
+    noise = changed.likelihood
+    own = _under_own_noise(changed, context, False) - _under_own_noise(calm, context, True)
+    shared = _log_evidence(changed, noise, False) - _log_evidence(calm, noise, True)
+    return min(own, shared + _log_louder(changed, noise) - _log_louder(calm, noise))
+
+
+def log_kind_factor(other: Solution, changed: Solution, context: Context) -> float:
+    """For another kind of change in the place of the latest.
+
+    A tempered likelihood is no density of the data, so it compares fits only under one noise.
+    """
+    if other.fit.noise.tempering > 1:
+        noise = other.likelihood
+        return _log_evidence(other, noise, False) - _log_evidence(changed, noise, False)
+    return _under_own_noise(other, context, False) - _under_own_noise(changed, context, False)
+
+
+def _under_own_noise(solution: Solution, context: Context, fixed: bool) -> float:
+    found = _log_evidence(solution, context.likelihood(solution.fit), fixed)
+    return found + solution.learned.log_weight
 
 
 def _log_evidence(solution: Solution, likelihood: Likelihood, fixed: bool) -> float:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smud_ray.inference.pooled.changes.evidence import log_bayes_factor
+from smud_ray.inference.pooled.changes.evidence import log_bayes_factor, log_kind_factor
 from smud_ray.inference.pooled.changes.other_kind import propose_other_kind
 from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, Proposer, gain
 from smud_ray.inference.pooled.changes.sensor import propose_sensor
@@ -56,7 +56,7 @@ def with_changes(outcome: WaveResult, before: Fit, context: Context) -> WaveResu
             ]
             if all(test.p_value(log_factor, each) >= rate for log_factor, each, test in tests):
                 if propose is propose_shift:
-                    suspected = _suspected(changed, calm, max(each[0] for each in tests))
+                    suspected = _suspected(likeliest, calm, max(each[0] for each in tests))
                 break
             outcome, suspected = converge(likeliest, context), None
     fit = replace(outcome.solution.fit, suspected=suspected)
@@ -64,10 +64,9 @@ def with_changes(outcome: WaveResult, before: Fit, context: Context) -> WaveResu
 
 
 def _suspected(changed: Solution, calm: Solution, log_factor: float) -> Suspected | None:
-    fit = changed.fit
-    found = Suspected(
-        fit.peak, fit.noise, log_factor, len(calm.latent), float(fit.segment.ends[-1])
-    )
+    fit, now = changed.fit, float(changed.fit.segment.ends[-1])
+    kind = fit.terms.jumps[-1].report.kind
+    found = Suspected(kind, fit.peak, fit.noise, log_factor, len(calm.latent), now)
     return found if log_factor > -np.log(CHANGES.refuted_odds) else None
 
 
@@ -88,7 +87,7 @@ def _of_the_likeliest_kind(
     proposal, swapped = propose_other_kind(changed, before, context), None
     rival = -np.inf if isinstance(proposal, Proposal) else proposal
     if isinstance(proposal, Proposal) and (other := _solved(proposal, context)):
-        rival = log_bayes_factor(other, changed, context, further=False)
+        rival = log_kind_factor(other, changed, context)
         if rival > np.log(CHANGES.sensor_odds if other.fit.terms.jumps[-1].sensor else 1):
             changed, swapped, rival = other, proposal, -rival
     fit, (*earlier, latest) = changed.fit, changed.fit.terms.jumps

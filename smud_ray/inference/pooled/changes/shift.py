@@ -89,7 +89,7 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
         return max(kind.scan(scan.view.under(n), *responses).p_value(log_factor) for n in noises)
 
     fit, starts = kind.starts(scan, context, seen=seen)
-    if suspected and len(suspected.peak) == len(fit.peak):
+    if suspected and suspected.kind == kind.name and len(suspected.peak) == len(fit.peak):
         starts = np.vstack([starts, suspected.peak])
     if not (found := fitted_from(fit, starts, context)):
         return None
@@ -104,7 +104,7 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
 
 
 def is_due(fit: Fit) -> bool:
-    """Whether enough time has passed to fit the suspected shift again."""
+    """Whether enough time has passed to fit the suspected change again."""
     if not (suspected := fit.suspected) or suspected.unknowns != len(fit.peak) - 1:
         return False
     date, now = suspected.peak[-1], fit.segment.ends[-1]
