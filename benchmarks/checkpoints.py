@@ -12,7 +12,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 from smud_ray.store import codec
 from smud_ray.study.packets import Channel, Packet, blank_packet
 

@@ -22,7 +22,7 @@ import ray
 import smud_ray as smud
 from benchmarks.measure import ratios, report, seconds
 from smud_ray.examples import Example
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.runtime.connect import connect
 from smud_ray.runtime.coordinator.coordinator import Plan
 from smud_ray.runtime.pool.pool import RayEngine

@@ -18,7 +18,7 @@ from smud_ray.forward.outputs import HUGE
 from smud_ray.forward.route import Route
 from smud_ray.forward.schedule import FromZero
 from smud_ray.forward.status import Meter, Status
-from smud_ray.inference.contract import Paths, Runs, StateNumbers, States
+from smud_ray.inference.engine import Paths, Runs, StateNumbers, States
 from smud_ray.inference.requests import RunRequest
 from smud_ray.store.step import Failure, Tally
 from smud_ray.study.packets import Packet

@@ -12,7 +12,7 @@ from smud_ray.errors import InputError
 from smud_ray.forward.job import Runner
 from smud_ray.forward.models.command import CommandModel, Restart
 from smud_ray.forward.states import dumps, loads
-from smud_ray.inference.contract import StateNumbers, States
+from smud_ray.inference.engine import StateNumbers, States
 
 _NUMBER = re.compile(r"(?<![\w.\"])[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?(?![\w.\"])")
 # A column with one of these names is the program's clock, and no part of its state.

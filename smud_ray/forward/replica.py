@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import REPLICAS
+from smud_ray.inference.engine import REPLICAS
 from smud_ray.settings.process_noise import ProcessNoise, perturbed
 from smud_ray.study.timeline import Forcing
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.study.packets import Packet
 from smud_ray.study.timeline import Forcing, Timeline
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.forward.route import Route
-from smud_ray.inference.contract import Paths, States
+from smud_ray.inference.engine import Paths, States
 from smud_ray.study.packets import Packet
 
 

@@ -21,7 +21,7 @@ from smud_ray.forward.outputs import Observer
 from smud_ray.forward.trial import rounding
 from smud_ray.forward.trial.restart_check import Findings, RestartCheck
 from smud_ray.forward.trial.trial import FEW_TRIES, Venue, candidates, here, try_model
-from smud_ray.inference.contract import KnownChange
+from smud_ray.inference.engine import KnownChange
 from smud_ray.settings.clock import Clock
 from smud_ray.settings.process_noise import ProcessNoise
 from smud_ray.store.step import Failure

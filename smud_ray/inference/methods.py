@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from smud_ray.inference.contract import Method, Traits
+from smud_ray.inference.contract import Method
+from smud_ray.inference.engine import Traits
 from smud_ray.inference.pooled.ensemble.constants import ENSEMBLE
 from smud_ray.settings.pooled import PooledSettings
 from smud_ray.settings.windowed import WindowedSettings

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from smud_ray.inference.contract import Engine, Paths, Runs, States
+from smud_ray.inference.engine import Engine, Paths, Runs, States
 from smud_ray.study.packets import Packet
 
 

@@ -13,18 +13,9 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import RunError
-from smud_ray.inference.contract import (
-    Aim,
-    Engine,
-    Gains,
-    Notice,
-    Paths,
-    Runs,
-    States,
-    Trajectories,
-    Update,
-)
+from smud_ray.inference.contract import Aim, Gains, Notice, Trajectories, Update
 from smud_ray.inference.emulator.stored import Interpolant, evenly
+from smud_ray.inference.engine import Engine, Paths, Runs, States
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.record import join
 from smud_ray.inference.pooled.method import Pooled

@@ -18,7 +18,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 
 MAGIC = b"smud-ray state 3\n"
 # Format 2 has the same parts, with another state for `pooled`.

@@ -17,7 +17,7 @@ from ray.core.generated.common_pb2 import NodeDeathInfo
 
 import smud_ray as smud
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.runtime.coordinator.coordinator import Plan
 from smud_ray.runtime.pool import losses, pool, tasks
 from smud_ray.runtime.transfer.serialized_plan import SerializedPlan

@@ -9,7 +9,7 @@ from needs import need
 
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.session.checking import check
 from smud_ray.study.packets import Channel, blank_packet
 from smud_ray.study.study import spec_of

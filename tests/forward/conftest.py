@@ -80,7 +80,7 @@ def run_members(line):
 
     from smud_ray.forward.engine import LocalEngine
     from smud_ray.forward.setup import Setup
-    from smud_ray.inference.contract import Paths
+    from smud_ray.inference.engine import Paths
     from smud_ray.study.packets import Channel, blank_packet
 
     def run(model, values=(0.5,), windows=((1, 2, 3),), failed=None):

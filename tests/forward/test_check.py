@@ -10,7 +10,7 @@ import pytest
 import smud_ray
 from smud_ray.cli import execute
 from smud_ray.errors import RunError
-from smud_ray.inference.contract import Traits
+from smud_ray.inference.engine import Traits
 from smud_ray.report.terminal import show_check
 from smud_ray.session.checking import check
 from smud_ray.study.study import spec_of

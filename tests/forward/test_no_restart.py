@@ -7,7 +7,7 @@ import smud_ray
 from smud_ray.errors import InputError
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.setup import Setup
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.study.packets import Channel, blank_packet
 from smud_ray.study.study import spec_of
 

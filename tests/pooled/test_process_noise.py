@@ -107,7 +107,7 @@ def test_that_ray_and_a_stop_give_the_same_result(shared_ray, tmp_path):
 def test_that_a_programs_table_is_corrected_and_it_gets_a_seed(tmp_path):
     from smud_ray.forward.engine import LocalEngine
     from smud_ray.forward.setup import Setup
-    from smud_ray.inference.contract import Paths
+    from smud_ray.inference.engine import Paths
     from smud_ray.study.packets import Channel, blank_packet
 
     (tmp_path / "store.py").write_text(PROGRAM)

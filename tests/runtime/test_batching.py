@@ -7,7 +7,7 @@ import ray
 
 import smud_ray as smud
 from smud_ray.forward.route import Route
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.runtime.pool.batching import Pace
 from smud_ray.study.packets import Channel, blank_packet
 

@@ -12,7 +12,7 @@ from hypothesis.extra import numpy as hnp
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 from smud_ray.store import codec
 from smud_ray.study.packets import Channel, Packet, blank_packet
 

@@ -14,7 +14,8 @@ from stored_runs import FORMATS, contents, go_on, holds, run_until_rename, summa
 
 import smud_ray as smud
 from smud_ray.forward.engine import LocalEngine
-from smud_ray.inference.contract import Band, Change, Paths, Predicted, Sample, Update
+from smud_ray.inference.contract import Band, Change, Predicted, Sample, Update
+from smud_ray.inference.engine import Paths
 from smud_ray.inference.methods import METHODS
 from smud_ray.runtime.coordinator.handover import Handover
 from smud_ray.store.reader import FORMAT

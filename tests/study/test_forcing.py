@@ -10,7 +10,7 @@ from decay import command, edit
 import smud_ray as smud
 from smud_ray.forward.call_recorder import CallRecorder
 from smud_ray.forward.route import Route
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.session.assimilation import Assimilation
 from smud_ray.session.checking import check
 from smud_ray.session.following import arrivals

@@ -17,7 +17,7 @@ from smud_ray.forward.models.command import CommandModel
 from smud_ray.forward.program.readout import Reading
 from smud_ray.forward.states import dumps, loads
 from smud_ray.forward.trial.resolution import NEGLIGIBLE, matters, noise_of, review
-from smud_ray.inference.contract import Paths, Runs, States
+from smud_ray.inference.engine import Paths, Runs, States
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.timeline import Timeline
 

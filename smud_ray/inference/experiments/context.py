@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.contract import Paths, Runs, States, Traits
+from smud_ray.inference.engine import Paths, Runs, States, Traits
 from smud_ray.inference.experiments.state import Experiment, ExperimentFit, ExperimentShift
 from smud_ray.inference.experiments.stencil import Stencil, offsets
 from smud_ray.inference.requests import ConcurrentEngine, RunRequest

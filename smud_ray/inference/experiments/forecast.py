@@ -8,7 +8,8 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
 from smud_ray.inference.advice import variance_removed, with_covariance
-from smud_ray.inference.contract import Aim, Band, Gains, Runs, Trajectories
+from smud_ray.inference.contract import Aim, Band, Gains, Trajectories
+from smud_ray.inference.engine import Runs
 from smud_ray.inference.experiments.context import Ask, ExperimentContext
 from smud_ray.inference.experiments.hierarchy import Hierarchy
 from smud_ray.inference.experiments.sampling import spreads_of

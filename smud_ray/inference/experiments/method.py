@@ -7,7 +7,8 @@ from typing import ClassVar, cast
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Aim, Band, Engine, Gains, Traits, Trajectories, Update
+from smud_ray.inference.contract import Aim, Band, Gains, Trajectories, Update
+from smud_ray.inference.engine import Engine, Traits
 from smud_ray.inference.experiments import forecast
 from smud_ray.inference.experiments.changes import with_changes
 from smud_ray.inference.experiments.context import Ask, ExperimentContext, Variation

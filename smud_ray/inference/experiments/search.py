@@ -7,7 +7,7 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError, TooManyFailures
-from smud_ray.inference.contract import Runs, Traits
+from smud_ray.inference.engine import Runs, Traits
 from smud_ray.inference.experiments.context import Ask, ExperimentContext
 from smud_ray.inference.experiments.hierarchy import MEAN_SPREAD, apply
 from smud_ray.inference.experiments.peak import at_peak, started

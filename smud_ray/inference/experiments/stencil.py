@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 
 # Cross terms take a run for each pair of axes, so only the widest axes have them.
 _CROSSED_AXES = 6

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints, over_arrays
-from smud_ray.inference.contract import REPLICAS, Paths, Runs, StateEngine, StateNumbers, States
+from smud_ray.inference.engine import REPLICAS, Paths, Runs, StateEngine, StateNumbers, States
 from smud_ray.inference.filtering.kicks import patterns
 from smud_ray.inference.filtering.measurements import Measurements, Sizes
 from smud_ray.settings.process_noise import ProcessNoise, perturbed

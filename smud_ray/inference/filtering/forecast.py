@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from smud_ray.arrays import over_arrays
 from smud_ray.errors import RunError
-from smud_ray.inference.contract import REPLICAS, Paths, States
+from smud_ray.inference.engine import REPLICAS, Paths, States
 from smud_ray.inference.filtering.engine import FilterEngine
 from smud_ray.inference.noise.record import Record
 from smud_ray.inference.pooled.fit.step_deviation import steps_over

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import REPLICAS
+from smud_ray.inference.engine import REPLICAS
 
 
 def patterns(seed: int, first: int, count: int) -> Floats:

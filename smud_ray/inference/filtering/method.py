@@ -12,18 +12,8 @@ import numpy as np
 
 from smud_ray.arrays import Floats
 from smud_ray.errors import RunError
-from smud_ray.inference.contract import (
-    REPLICAS,
-    Aim,
-    Band,
-    Engine,
-    Gains,
-    Paths,
-    StateEngine,
-    States,
-    Trajectories,
-    Update,
-)
+from smud_ray.inference.contract import Aim, Band, Gains, Trajectories, Update
+from smud_ray.inference.engine import REPLICAS, Engine, Paths, StateEngine, States
 from smud_ray.inference.filtering.engine import Filtered, FilterEngine
 from smud_ray.inference.filtering.forecast import predict
 from smud_ray.inference.filtering.measurements import Measurements, Sizes

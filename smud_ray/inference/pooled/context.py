@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Engine, Traits
+from smud_ray.inference.engine import Engine, Traits
 from smud_ray.inference.noise.discrepancy import objective
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise

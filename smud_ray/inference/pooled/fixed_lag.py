@@ -12,7 +12,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.contract import Sample, States
+from smud_ray.inference.contract import Sample
+from smud_ray.inference.engine import States
 from smud_ray.inference.noise.record import join
 from smud_ray.inference.noise.regression import Tangent
 from smud_ray.inference.pooled.context import Context

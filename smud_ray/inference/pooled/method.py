@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.inference.contract import Aim, Engine, Gains, Traits, Trajectories, Update
+from smud_ray.inference.contract import Aim, Gains, Trajectories, Update
+from smud_ray.inference.engine import Engine, Traits
 from smud_ray.inference.pooled.changes.select import with_changes
 from smud_ray.inference.pooled.changes.stuck import without_stuck
 from smud_ray.inference.pooled.context import Context, Discrepancy
@@ -22,8 +23,9 @@ from smud_ray.inference.pooled.output.update import concluded, skipped
 from smud_ray.inference.pooled.runs.advance import advance, begin
 from smud_ray.inference.pooled.runs.budget import Budget, expected_cost
 from smud_ray.inference.pooled.state import PooledState
+from smud_ray.inference.pooled.waves.importance import advanced_sample, carried
 from smud_ray.inference.pooled.waves.loop import converge
-from smud_ray.inference.pooled.waves.verify import advanced_sample, carried, verified
+from smud_ray.inference.pooled.waves.verify import verified
 from smud_ray.settings.pooled import PooledSettings
 from smud_ray.study.packets import Packet, Readings
 from smud_ray.study.priors import Prior
@@ -60,7 +62,8 @@ class Pooled:
             fit = with_later_origin(without_stuck(fit, context), state.draws, context)
         else:
             return skipped(state, packet, context)
-        # 2. Sample on the emulator, and run waves until the draws come out as it foretold.
+        # 2. Sample on the emulator, and run waves until the draws come out as it foretold. Draws of
+        # the model itself need neither, for as long as enough of them fit.
         solution = solve(fit, context)
         outcome = carried(solution, state, sampled, context) if state and sampled else None
         outcome = outcome or converge(solution, context)

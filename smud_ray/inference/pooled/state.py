@@ -34,7 +34,6 @@ class Suspected:
 
     Attributes:
         peak, noise: Those of the fit with it.
-        unknowns: How many the fit without it had.
         tested: The end of the record then.
     """
 
@@ -42,7 +41,6 @@ class Suspected:
     peak: Floats
     noise: Noise
     log_factor: float
-    unknowns: int
     tested: float
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.errors import InputError
-from smud_ray.inference.contract import Sample, States
+from smud_ray.inference.contract import Sample
 from smud_ray.inference.dci.kde.density import KernelDensity, SingularError
 from smud_ray.inference.dci.mud import from_logs
 from smud_ray.inference.dci.sampling_density import CLEAR_GAIN, log_sampling_density
+from smud_ray.inference.engine import States
 from smud_ray.inference.summaries import effective_size, resample
 from smud_ray.study.priors import Prior
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from smud_ray.errors import InputError
 from smud_ray.inference.advice import variance_removed
-from smud_ray.inference.contract import Aim, Engine, Gains, Trajectories, Update
+from smud_ray.inference.contract import Aim, Gains, Trajectories, Update
 from smud_ray.inference.dci.diagnostics import Diagnosis
+from smud_ray.inference.engine import Engine
 from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.inference.windowed.outcome import Outcome, WindowedState, accepts
 from smud_ray.inference.windowed.trial import Trial

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from smud_ray.arrays import Floats
-from smud_ray.inference.contract import Band, Engine, Paths, Runs, Trajectories
+from smud_ray.inference.contract import Band, Trajectories
 from smud_ray.inference.dci.diagnostics import Diagnosis, diagnose
 from smud_ray.inference.dci.mud import from_logs
+from smud_ray.inference.engine import Engine, Paths, Runs
 from smud_ray.inference.summaries import latin_shares, predictive_band, resample
 from smud_ray.inference.windowed.members import InitialDensity, Members
 from smud_ray.study.packets import Packet

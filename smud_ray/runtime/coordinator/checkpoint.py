@@ -10,7 +10,7 @@ from smud_ray.errors import InputError
 from smud_ray.forward import states
 from smud_ray.forward.job import Runner
 from smud_ray.forward.outputs import HUGE
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 from smud_ray.runtime.coordinator import format1
 from smud_ray.runtime.coordinator.handover import Handover
 from smud_ray.store import codec

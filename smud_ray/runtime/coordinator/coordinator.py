@@ -16,16 +16,8 @@ import numpy as np
 from smud_ray.arrays import Floats
 from smud_ray.forward.engine import LocalEngine
 from smud_ray.forward.job import Runner
-from smud_ray.inference.contract import (
-    Aim,
-    Engine,
-    Gains,
-    Method,
-    Paths,
-    Traits,
-    Trajectories,
-    Update,
-)
+from smud_ray.inference.contract import Aim, Gains, Method, Trajectories, Update
+from smud_ray.inference.engine import Engine, Paths, Traits
 from smud_ray.inference.methods import build_method
 from smud_ray.runtime.coordinator.checkpoint import Accounts, Checkpoint, restore, save
 from smud_ray.runtime.coordinator.experiments import for_experiments

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from smud_ray.forward.job import Runner
-from smud_ray.inference.contract import Method, Traits
+from smud_ray.inference.contract import Method
+from smud_ray.inference.engine import Traits
 from smud_ray.study.priors import Prior
 from smud_ray.study.spec import StudySpec
 

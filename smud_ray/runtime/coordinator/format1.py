@@ -7,7 +7,8 @@ import io
 import pickle
 from typing import Any
 
-from smud_ray.inference.contract import Sample, States
+from smud_ray.inference.contract import Sample
+from smud_ray.inference.engine import States
 from smud_ray.inference.windowed.members import Members
 from smud_ray.inference.windowed.outcome import WindowedState, WindowEstimate
 from smud_ray.store.codec import spread

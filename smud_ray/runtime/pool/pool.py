@@ -30,7 +30,7 @@ from smud_ray.forward.engine import Job, LocalEngine
 from smud_ray.forward.job import BatchResult
 from smud_ray.forward.model import MemberError
 from smud_ray.forward.route import Route
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 from smud_ray.runtime.pool import tasks
 from smud_ray.runtime.pool.batching import Pace
 from smud_ray.runtime.pool.demand import demand_of, runs_anywhere, whole_node

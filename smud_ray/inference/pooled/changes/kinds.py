@@ -12,7 +12,7 @@ import numpy as np
 from smud_ray.arrays import Floats, Ints
 from smud_ray.inference.contract import Change, ChangeKind
 from smud_ray.inference.pooled.changes.proposal import with_jumps
-from smud_ray.inference.pooled.changes.scan import Linearised, Scan, candidate_dates, likeliest
+from smud_ray.inference.pooled.changes.scan import Linearised, Scan, likeliest
 from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.peaks import REACH
@@ -86,25 +86,23 @@ class Kind:
         dates = np.union1d(view.chosen(dates[picks[0] :], slopes[0].size // 2), anchors)
         return dates, responses_between(anchors, slopes, fit.segment.readings.time, dates)
 
-    def starts(self, scan: Scan, context: Context, *, seen: bool = True) -> tuple[Fit, Floats]:
+    def starts(self, scan: Scan, more: Floats | None, context: Context) -> tuple[Fit, Floats]:
         """The fit with the change, and for each of the likeliest members some jumps in it alone.
 
-        One that is not `seen` to first order is also tried at the last window's start and middle.
+        The points `more` are added, unless they are those of other members.
         """
         view, log_weights, size = scan.view, scan.log_weights, len(scan.view.latent)
         fit = with_jumps(view.fit, self.jump(view.fit, scan.likeliest_date))
-        latent, ends, found = context.latent(fit), fit.segment.ends, []
-        others = np.zeros(0) if seen else candidate_dates(view.fit)
-        others = others[np.searchsorted(others[:-1], [] if seen else [ends[-2], ends[-2:].mean()])]
+        latent = context.latent(fit)
+        found = [more] if more is not None and more.shape[1] == len(fit.peak) else []
         for which in np.argsort(-log_weights.max(axis=0), kind="stable")[: CHANGES.tried]:
             row, column = log_weights[:, which].argmax(), latent.latest.start + which
             own, point = row * len(self.members) + which, fit.peak.copy()
-            far = np.union1d(others, scan.dates[row])
-            point[column], dates = scan.added.sizes[own], far.repeat(len(self.far_scores))
-            z = latent.z(np.tile(point, (1 + len(dates), 1)))
-            z[1:, column], now = np.tile(self.far_scores, len(far)), latent.z(fit.peak[None])[0]
+            point[column] = scan.added.sizes[own]
+            z = latent.z(np.tile(point, (1 + len(self.far_scores), 1)))
+            z[1:, column], now = self.far_scores, latent.z(fit.peak[None])[0]
             z[0, :size] = scan.added.means[own]
             z[0] = np.clip(z[0], np.minimum(now, -REACH), np.maximum(now, REACH))
             free = np.tile(latent.free(fit.peak) | (np.arange(len(latent)) == column), (len(z), 1))
-            found.append(latent.points(z, free, np.append(scan.dates[row], dates)))
+            found.append(latent.points(z, free, np.full(len(z), scan.dates[row])))
         return fit, np.vstack(found)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from smud_ray.arrays import Floats
 from smud_ray.inference.noise.regression import Tangent
 from smud_ray.inference.pooled.changes.kinds import Kind
 from smud_ray.inference.pooled.changes.proposal import Proposal, fitted_from
@@ -20,16 +21,16 @@ from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.fit.solution import Solution
 from smud_ray.inference.pooled.model.dates import anchor_dates
+from smud_ray.inference.pooled.model.terms import Jump
 from smud_ray.inference.pooled.state import Fit
 
 KINDS = (Shift, Ramp, SensorOffset)
 
 
-def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Proposal | float:
-    """It has the prior of the present change. Its p-value serves if that is yet to be flagged.
-
-    Where no other kind is worth fitting, the result is a guess of the best one's log odds.
-    """
+def propose_other_kind(
+    changed: Solution, before: Fit, context: Context
+) -> tuple[Proposal | None, float]:
+    """The kind that gives most cause, and a guess of a ramp's log odds against a shift."""
     *earlier, latest = changed.fit.terms.jumps
     now = changed.fit.segment.ends[-1]
     # The step that suits a ramp best lies a third of the way along it.
@@ -39,29 +40,42 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     flagged = changed.fit.segment.ends[max(latest.report.window - changed.fit.segment.first + 1, 0)]
     dates = dates[(dates > max((each.date for each in earlier), default=0.0)) & (dates < flagged)]
     if not len(dates):
-        return -np.inf
-    views, causes = views_of(changed, before, context), list[tuple[float, Kind]]()
-    view, ramps, odds = _without_latest(views[-1], changed, context), None, -np.inf
-    for each in (each for each in KINDS if each.name != latest.report.kind):
-        if len((other := each.of(views[-1], dates, context)).members):
-            scan = other.guessed(views, dates)
-            if isinstance(other, Ramp) and not latest.sensor:
-                ramps, odds = other.resembling(views[-1], view.fit, dates, context)
-            alike = isinstance(other, Ramp) and odds > -1
-            causes.append((0.0 if alike else scan.p_value(scan.log_factor), other))
-    cause, kind = min(causes, key=lambda pair: pair[0], default=(1.0, None))
-    if not kind or cause > CHANGES.contest_p_value:
-        return odds
+        return None, -np.inf
+    views = views_of(changed, before, context)
+    view = _without_latest(views[-1], changed, context)
+    others = [
+        each.of(views[-1], dates, context) for each in KINDS if each.name != latest.report.kind
+    ]
+    others = [each for each in others if len(each.members)]
+    scans = [each.guessed(views, dates) for each in others]
+    causes = [scan.p_value(scan.log_factor) for scan in scans]
+    ramps, odds = view.fit.peak[None][:0], -np.inf
+    if others and isinstance(others[0], Ramp):
+        ramps, odds = others[0].resembling(views[-1], view.fit, dates, context)
+        # A start that is within one nat of the shift may well pass it, once it is fitted.
+        causes[0] *= odds < -1
+    if min(causes, default=1) > CHANGES.contest_p_value:
+        return None, odds
+    kind = others[int(np.argmin(causes))]
+    return _fitted(
+        kind, view, dates, ramps if kind is others[0] else ramps[:0], latest, context
+    ), odds
+
+
+def _fitted(
+    kind: Kind, view: Linearised, dates: Floats, more: Floats, latest: Jump, context: Context
+) -> Proposal | None:
+    """It has the prior of the `latest` change. Its p-value serves if that is yet to be flagged.
+
+    `more` are further starts.
+    """
     guessed = kind.guessed([view], dates)
-    narrow = kind.narrowed(guessed)
-    if not (responses := narrow.measured(guessed, dates, context)):
-        return odds
-    scan = narrow.scan(view, *responses)
-    fit, starts = narrow.starts(scan, context)
-    if ramps is not None and isinstance(kind, Ramp) and ramps.shape[1] == starts.shape[1]:
-        starts = np.vstack([starts, ramps])
-    if not (found := fitted_from(fit, starts, context)):
-        return odds
+    kind = kind.narrowed(guessed)
+    if not (responses := kind.measured(guessed, dates, context)):
+        return None
+    scan = kind.scan(view, *responses)
+    if not (found := fitted_from(*kind.starts(scan, more, context), context)):
+        return None
     *others, jump = found.terms.jumps
     jump = replace(jump, report=replace(jump.report, window=latest.report.window))
     found = replace(found, terms=replace(found.terms, jumps=(*others, jump)))
@@ -69,7 +83,7 @@ def propose_other_kind(changed: Solution, before: Fit, context: Context) -> Prop
     anchors = anchor_dates(context.latent(found), found.segment.times, scan.dates, log_weights)
 
     def p_value(log_factor: float, other: Solution) -> float:
-        own = narrow.scan(view.under(other.likelihood), *responses).p_value(log_factor)
+        own = kind.scan(view.under(other.likelihood), *responses).p_value(log_factor)
         return own / CHANGES.other_kind_share
 
     return Proposal(found, anchors, 0.0, p_value)

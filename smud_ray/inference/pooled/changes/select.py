@@ -56,17 +56,17 @@ def with_changes(outcome: WaveResult, before: Fit, context: Context) -> WaveResu
             ]
             if all(test.p_value(log_factor, each) >= rate for log_factor, each, test in tests):
                 if propose is propose_shift:
-                    suspected = _suspected(likeliest, calm, max(each[0] for each in tests))
+                    suspected = _suspected(likeliest, max(each[0] for each in tests))
                 break
             outcome, suspected = converge(likeliest, context), None
     fit = replace(outcome.solution.fit, suspected=suspected)
     return replace(outcome, solution=replace(outcome.solution, fit=fit))
 
 
-def _suspected(changed: Solution, calm: Solution, log_factor: float) -> Suspected | None:
+def _suspected(changed: Solution, log_factor: float) -> Suspected | None:
     fit, now = changed.fit, float(changed.fit.segment.ends[-1])
     kind = fit.terms.jumps[-1].report.kind
-    found = Suspected(kind, fit.peak, fit.noise, log_factor, len(calm.latent), now)
+    found = Suspected(kind, fit.peak, fit.noise, log_factor, now)
     return found if log_factor > -np.log(CHANGES.refuted_odds) else None
 
 
@@ -84,9 +84,8 @@ def _of_the_likeliest_kind(
     latest, now = changed.fit.terms.jumps[-1], float(changed.fit.segment.ends[-1])
     if now - latest.date < CHANGES.contest_growth * (latest.contested - latest.date):
         return changed, None
-    proposal, swapped = propose_other_kind(changed, before, context), None
-    rival = -np.inf if isinstance(proposal, Proposal) else proposal
-    if isinstance(proposal, Proposal) and (other := _solved(proposal, context)):
+    (proposal, rival), swapped = propose_other_kind(changed, before, context), None
+    if proposal and (other := _solved(proposal, context)):
         rival = log_kind_factor(other, changed, context)
         if rival > np.log(CHANGES.sensor_odds if other.fit.terms.jumps[-1].sensor else 1):
             changed, swapped, rival = other, proposal, -rival

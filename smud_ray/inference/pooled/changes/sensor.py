@@ -86,7 +86,7 @@ def propose_sensor(calm: Solution, before: Fit, context: Context) -> Proposal | 
         noises = changed.likelihood, calm.likelihood
         return max(wide.scan(scan.view.under(n), *every).p_value(log_factor) for n in noises)
 
-    if not (found := fitted_from(*kind.starts(scan, context), context)):
+    if not (found := fitted_from(*kind.starts(scan, None, context), context)):
         return None
     times = found.segment.times
     anchors = anchor_dates(context.latent(found), times, scan.dates, scan.log_weights[:, 0])

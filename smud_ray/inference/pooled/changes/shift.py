@@ -12,7 +12,6 @@ from smud_ray.inference.pooled.changes.kinds import Kind
 from smud_ray.inference.pooled.changes.proposal import CHANGE, Proposal, fitted_from, gain
 from smud_ray.inference.pooled.changes.scan import (
     Linearised,
-    Scan,
     candidate_dates,
     likeliest,
     surprise,
@@ -24,6 +23,9 @@ from smud_ray.inference.pooled.fit.solution import Solution
 from smud_ray.inference.pooled.model.dates import anchor_dates
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.inference.pooled.waves.emulator import Emulator
+
+# A right fit sets off a wide search for nothing this often.
+_SELDOM = 0.01
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
     if surprised := bool(suspected) or _has_worsened(views[0], before, context):
         fit = replace(before, segment=calm.fit.segment)
         if suspected:
-            peak = np.append(suspected.peak[: suspected.unknowns], calm.fit.peak[-1])
+            peak = np.append(suspected.peak[: len(calm.latent)], calm.fit.peak[-1])
             fit = replace(calm.fit, peak=peak, noise=suspected.noise)
         views = [Linearised.of(fit, Emulator.train(fit, context.objective(fit), context), context)]
     kind = Shift.of(views[0], dates, context)
@@ -88,14 +90,15 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
         noises = [changed.likelihood, calm.likelihood][: 2 - surprised]
         return max(kind.scan(scan.view.under(n), *responses).p_value(log_factor) for n in noises)
 
-    fit, starts = kind.starts(scan, context, seen=seen)
-    if suspected and suspected.kind == kind.name and len(suspected.peak) == len(fit.peak):
-        starts = np.vstack([starts, suspected.peak])
+    again = suspected.peak[None] if suspected and suspected.kind == kind.name else None
+    fit, starts = kind.starts(scan, again, context)
     if not (found := fitted_from(fit, starts, context)):
         return None
     least = chdtri(1, min(CHANGES.cause * rate, 1))
     if surprised and _is_poor(found, context):
-        found = _searched_widely(found, fit.peak, scan, context)
+        # A change that no scan has seen lies in the packet that fitted badly.
+        ranks = scan.log_weights.max(axis=1) if seen else scan.dates
+        found = _searched_widely(found, fit.peak, scan.dates[np.argsort(-ranks)], context)
     if not (seen or gain(found.fitted, calm, scan.view.likelihood) > least):
         return None
     log_weights = scan.log_weights.max(axis=1)
@@ -105,21 +108,24 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
 
 def is_due(fit: Fit) -> bool:
     """Whether enough time has passed to fit the suspected change again."""
-    if not (suspected := fit.suspected) or suspected.unknowns != len(fit.peak) - 1:
+    if not (suspected := fit.suspected):
         return False
     date, now = suspected.peak[-1], fit.segment.ends[-1]
     return bool(now - date >= CHANGES.contest_growth * (suspected.tested - date))
 
 
 def _is_poor(fit: Fit, context: Context) -> bool:
-    """Whether the noise, as it was known before, leaves such residuals once in a hundred times."""
+    """Whether the noise, as it was known before, seldom leaves such residuals."""
     likelihood = context.objective(fit)
     misfit = likelihood.residual @ likelihood.residual
-    return bool(chdtrc(likelihood.expected_misfit, misfit) < 0.01)
+    return bool(chdtrc(likelihood.expected_misfit, misfit) < _SELDOM)
 
 
-def _searched_widely(found: Fit, unchanged: Floats, scan: Scan, context: Context) -> Fit:
-    """The new value may lie on a narrow peak. So single jumps are drawn over their whole prior."""
+def _searched_widely(found: Fit, unchanged: Floats, dates: Floats, context: Context) -> Fit:
+    """The new value may lie on a narrow peak. So single jumps are drawn over their whole prior.
+
+    The likeliest of the `dates` come first, and are drawn most often.
+    """
     latent, rng = context.latent(found), context.rng
     columns = np.arange(len(latent))[latent.latest]
     count = min(CHANGES.draws * len(columns), context.room(found, essential=False) // 2)
@@ -129,9 +135,7 @@ def _searched_widely(found: Fit, unchanged: Floats, scan: Scan, context: Context
     z = latent.z(np.tile(unchanged, (count, 1)))
     z[np.arange(count), columns] = ndtri((np.arange(count) + 0.5) / count)
     free = latent.free(unchanged) | (np.arange(len(latent)) == columns[:, None])
-    # The scan's weights are rough, so its dates are drawn by their ranks.
-    order = np.argsort(-scan.log_weights.max(axis=1), kind="stable")
-    dates = scan.dates[order[(rng.geometric(0.4, count) - 1) % len(order)]]
+    dates = dates[(rng.geometric(1 / 3, count) - 1) % len(dates)]
     starts = np.vstack([found.peak, latent.points(z, free, dates)])
     return fitted_from(found, starts, context) or found
 

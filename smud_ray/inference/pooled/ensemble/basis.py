@@ -17,7 +17,8 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.contract import Change, Paths
+from smud_ray.inference.contract import Change
+from smud_ray.inference.engine import Paths
 from smud_ray.study.correlation import Correlated
 from smud_ray.study.priors import Prior
 

@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from smud_ray.inference.contract import Aim, Engine, Gains, Traits, Trajectories, Update
+from smud_ray.inference.contract import Aim, Gains, Trajectories, Update
+from smud_ray.inference.engine import Engine, Traits
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.ensemble.centre import at_peak

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.contract import States, Verification
+from smud_ray.inference.contract import Verification
+from smud_ray.inference.engine import States
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.noise.regression import Tangent

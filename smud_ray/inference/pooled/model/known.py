@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from smud_ray.inference.contract import Change, ChangeKind, KnownChange, Traits
+from smud_ray.inference.contract import Change, ChangeKind
+from smud_ray.inference.engine import KnownChange, Traits
 from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.model.terms import Jump, Sensor, Terms
 from smud_ray.study.packets import Packet

@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 from scipy.special import gammaln
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.inference.pooled.model.terms import Jump, OtherDate, Sensor, Term, Terms
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.contract import Change, States
+from smud_ray.inference.contract import Change
+from smud_ray.inference.engine import States
 from smud_ray.inference.noise.record import Record, join
 from smud_ray.study.packets import Packet, Readings
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.inference.advice import variance_removed, with_covariance
-from smud_ray.inference.contract import Aim, Band, Gains, Paths, Sample, Trajectories
+from smud_ray.inference.contract import Aim, Band, Gains, Sample, Trajectories
+from smud_ray.inference.engine import Paths
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.noise.model import Noise

@@ -6,7 +6,7 @@ from typing import Self, cast
 import numpy as np
 
 from smud_ray.arrays import Floats, Ints
-from smud_ray.inference.contract import Engine, Traits
+from smud_ray.inference.engine import Engine, Traits
 from smud_ray.inference.noise.predictive import predictive_readings
 from smud_ray.inference.pooled.context import Context
 from smud_ray.inference.pooled.output.extrapolation import in_window

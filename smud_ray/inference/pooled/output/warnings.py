@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from smud_ray.arrays import Bools, Floats
-from smud_ray.inference.contract import Band, Notice, Sample, Traits
+from smud_ray.inference.contract import Band, Notice, Sample
+from smud_ray.inference.engine import Traits
 from smud_ray.inference.noise.likelihood import Likelihood
 from smud_ray.inference.pooled.constants import CHANGES, WAVES
 from smud_ray.inference.pooled.context import Context
@@ -15,8 +16,8 @@ from smud_ray.inference.pooled.model.segment import Segment
 from smud_ray.inference.pooled.runs.budget import CAP
 from smud_ray.inference.pooled.state import Fit, Track
 from smud_ray.inference.pooled.waves.far_search import is_lost, is_unexplored
+from smud_ray.inference.pooled.waves.importance import FEW_DRAWS
 from smud_ray.inference.pooled.waves.loop import WaveResult
-from smud_ray.inference.pooled.waves.verify import FEW_DRAWS
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from smud_ray.arrays import Bools, Floats
 from smud_ray.errors import InputError
-from smud_ray.inference.contract import Paths
+from smud_ray.inference.engine import Paths
 from smud_ray.inference.noise.learning import plain_noise
 from smud_ray.inference.noise.model import Noise
 from smud_ray.inference.pooled.context import Context
@@ -222,4 +222,5 @@ def _with_new_unknowns(fit: Fit, terms: Terms, time: float, context: Context) ->
     [peak], [spread] = (extended(each[None], new, latent) for each in (fit.peak, fit.spread))
     spread[:-1][new] = np.diagonal(latent.root)[new]
     design = replace(design, points=points) + branches.serving(Role.STENCIL)
-    return replace(fit, terms=terms, design=design, peak=peak, spread=spread, verification=None)
+    fit = replace(fit, terms=terms, design=design, peak=peak, spread=spread)
+    return replace(fit, verification=None, suspected=None)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Self
 
-from smud_ray.inference.contract import Engine
+from smud_ray.inference.engine import Engine
 from smud_ray.inference.pooled.constants import WAVES
 from smud_ray.settings.pooled import PooledSettings
 

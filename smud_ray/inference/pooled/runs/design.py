@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.contract import States
+from smud_ray.inference.engine import States
 
 
 class Role(IntEnum):
