@@ -6,6 +6,7 @@ from scipy import integrate, stats
 
 from smud_ray.inference.noise import families
 from smud_ray.inference.noise.correlation import Correlation, Filter
+from smud_ray.inference.noise.discrepancy import objective, tempered
 from smud_ray.inference.noise.evidence import weigh_correlations
 from smud_ray.inference.noise.factors import CommonFactors, Decorrelator
 from smud_ray.inference.noise.growth import Growth
@@ -257,3 +258,20 @@ def test_that_a_predictive_band_of_known_outputs_is_that_of_the_family(kind):
     exact = LAWS[kind][1](f[2:], 0.3).ppf([[0.05], [0.95]])
     assert np.array([found.low, found.high]) == pytest.approx(exact, rel=1e-3)
     assert found.mean == pytest.approx(LAWS[kind][1](f[2:], 0.3).mean(), rel=2e-3)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.3])
+def test_that_tempering_gives_the_variance_that_the_estimate_has(spread):
+    """Each of 20 seasons has a gain of its own, which the correlated noise does not describe."""
+    times, correlation, rng = np.arange(400.0), Correlation(0.8, 3.0), np.random.default_rng(0)
+    effect, root = np.sin(times), np.linalg.cholesky(dense(correlation, times))
+    tangent, scores = Tangent(0 * times, 10 * effect[None], np.zeros(1)), []
+    for _ in range(200):
+        y = rng.normal(0, 3 * spread, 20).repeat(20) * effect + root @ rng.standard_normal(400)
+        readings = record(y, times=times, sigma=1.0)
+        likelihood = Likelihood(readings, noise(correlation=correlation), 0 * y)
+        own = Likelihood(readings, tempered(likelihood, tangent, discrepant=False), 0 * y)
+        [design], residual = objective(own).whiten(tangent.jacobian), objective(own).residual
+        scores.append(design @ residual / np.linalg.norm(design))
+    # Untempered, the seasons would make this 3. Two standard errors of them are not counted.
+    assert 0.9 < np.std(scores) < (1.5 if spread else 1.1)

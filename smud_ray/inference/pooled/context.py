@@ -89,13 +89,24 @@ class Context:
         self.engine.announce(activity, members * len(fit.segment))
 
     def replay(self, fit: Fit, points: Floats, role: Role = Role.TRAINING) -> Design:
-        """One round of new runs, from the origin."""
+        """New runs, from the origin.
+
+        Those that differ only in the latest change share one run up to it, if that saves a quarter.
+        """
         segment, latent, origin = fit.segment, self.latent(fit), fit.segment.origin
         if not len(points):
             return Design.empty(len(latent), len(segment.wild))
         states = origin.start[np.zeros(len(points), np.intp)] if origin else None
-        runs = self.engine.simulate(latent.paths(points, segment.t0), states, segment.packets)
-        roles = np.full(len(points), int(role))
-        return Design(
-            points, latent.observed(points, runs.outputs, segment.readings), runs.states, roles
-        )
+        packets, early = segment.packets, np.zeros((len(points), 0))
+        if latent.jumps and self.traits.restart:
+            before = [each for each in packets if each.times[-1] <= points[:, -1].min()]
+            same = np.delete(points[:, :-1], latent.latest, axis=1)
+            _, first, own = np.unique(same, axis=0, return_index=True, return_inverse=True)
+            if (len(points) - len(first)) * len(before) >= len(points) * len(packets) / 4:
+                paths = latent.paths(points[first], segment.t0)
+                shared = self.engine.simulate(paths, states and states[first], before)
+                early, states = shared.outputs[own], shared.states[own]
+                packets = packets[len(before) :]
+        runs = self.engine.simulate(latent.paths(points, packets[0].t0), states, packets)
+        outputs = latent.observed(points, np.hstack([early, runs.outputs]), segment.readings)
+        return Design(points, outputs, runs.states, np.full(len(points), int(role)))
