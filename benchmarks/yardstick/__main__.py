@@ -14,7 +14,7 @@ from benchmarks.yardstick.kicked import KICKED, KickedProblem
 from benchmarks.yardstick.problems import Problem
 
 GROUPS = {"development": DEVELOPMENT, "aside": ASIDE, "all": FAMILIES}
-KINDS = {each.__name__: each for each in (kinds.ramp, kinds.sensor, kinds.louder, kinds.detectable)}
+KINDS = {name: getattr(kinds, name) for name in ("ramp", "pair", "sensor", "louder", "detectable")}
 # Whether there is a shift, and whether the study declares the process noise.
 KICKS = {"kicked": (False, True), "kicked-shift": (True, True), "undeclared": (False, False)}
 PARTS = ("steady", "shift", "packets", *KINDS, *KICKS)

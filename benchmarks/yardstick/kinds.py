@@ -1,4 +1,4 @@
-"""Changes that are no shifts: a ramp, a sensor that jumps, and noise that grows."""
+"""Other changes: a ramp, a shift in two parameters, a sensor that jumps, and noise that grows."""
 
 import zlib
 from typing import Any
@@ -32,6 +32,23 @@ def ramp(problem: Problem, cache: Any = None) -> dict[str, Any]:
         "named": any(each["kind"] == "ramp" for each in summary["changes"]),
         "covered": low <= truth <= high,
         "silent": far and not summary["warnings"],
+    }
+
+
+def pair(problem: Problem, cache: Any = None) -> dict[str, Any]:
+    """Two parameters take fresh values on one day."""
+    family, rng = problem.family, _generator(problem, 5)
+    while True:
+        before = rng.random(len(family.spans))
+        shares, moved = np.tile(before, (len(TIMES), 1)), rng.permutation(len(before))[:2]
+        shares[rng.integers(8, 23) :, moved] = rng.random(2)
+        if problem.is_clear(curve := _curve(problem, shares), before, rng):
+            break
+    summary = problem.estimate(rng.normal(curve, family.sigma), len(TIMES) / WINDOWS)
+    (low, high), values = edges(summary), np.array([*family.values(shares[-1]).values()])
+    return _row(problem, summary) | {
+        "found": bool(summary["changes"]),
+        "covered": np.mean((low <= values) & (values <= high)),
     }
 
 

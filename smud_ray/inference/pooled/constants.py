@@ -67,6 +67,8 @@ class Search:
 
 @dataclass(frozen=True)
 class Changes:
+    # A change in one more parameter is this many times as likely.
+    further: float = 0.5
     # A scan gives cause at a p-value up to so many times the rate, as its Bayes factors are rough.
     cause: float = 10
     # Jumps in so many parameters are tried in full.
@@ -77,7 +79,7 @@ class Changes:
     iterations: int = 6
     # A date is given up once it is this many nats below the best. That is far, since one
     # linearisation judges distant dates poorly.
-    hopeless: float = 12
+    hopeless: float = 8
     # Another kind of change is fitted in the place of the latest if its scan has this p-value,
     contest_p_value: float = 0.03
     # and again only once the time since that change has grown by this factor.
@@ -91,8 +93,8 @@ class Changes:
     louder_odds: float = 0.1
     # A shift that was not flagged is fitted again, unless the odds against it were this strong.
     refuted_odds: float = 20
-    # A shift that fits poorly is sought again from so many draws of each parameter's new value.
-    draws: int = 30
+    # The search for a shift also starts from so many draws of each parameter's new value.
+    draws: int = 24
 
 
 WAVES, SAMPLING, SEARCH, CHANGES = Waves(), Sampling(), Search(), Changes()

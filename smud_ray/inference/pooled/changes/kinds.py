@@ -27,12 +27,10 @@ class Kind:
 
     Attributes:
         most: So many members take part in one change.
-        far_scores: Further starts for the search, in each member.
     """
 
     name: ClassVar[ChangeKind]
     most: ClassVar[int] = 12
-    far_scores: ClassVar[tuple[float, ...]] = ()
     members: Ints
 
     def guesses(self, view: Linearised, dates: Floats) -> list[Floats]:
@@ -86,23 +84,30 @@ class Kind:
         dates = np.union1d(view.chosen(dates[picks[0] :], slopes[0].size // 2), anchors)
         return dates, responses_between(anchors, slopes, fit.segment.readings.time, dates)
 
-    def starts(self, scan: Scan, more: Floats | None, context: Context) -> tuple[Fit, Floats]:
-        """The fit with the change, and for each of the likeliest members some jumps in it alone.
+    def drawn(self, fit: Fit, dates: Floats, context: Context) -> Floats:
+        """Starts that owe nothing to the linearisation. The likeliest `dates` come first."""
+        return fit.peak[None][:0]
 
-        The points `more` are added, unless they are those of other members.
+    def starts(
+        self, scan: Scan, more: Floats | None, context: Context, *, seen: bool = True
+    ) -> tuple[Fit, Floats]:
+        """The fit with the change, and for each of the likeliest members a jump in it alone.
+
+        The points `more` are added, unless they are those of other members. A change that the scan
+        has not `seen` is sought among the latest dates.
         """
         view, log_weights, size = scan.view, scan.log_weights, len(scan.view.latent)
         fit = with_jumps(view.fit, self.jump(view.fit, scan.likeliest_date))
-        latent = context.latent(fit)
-        found = [more] if more is not None and more.shape[1] == len(fit.peak) else []
+        latent, ranks = context.latent(fit), log_weights.max(axis=1) if seen else scan.dates
+        found = [self.drawn(fit, scan.dates[np.argsort(-ranks, kind="stable")], context)]
+        found += [more] if more is not None and more.shape[1] == len(fit.peak) else []
         for which in np.argsort(-log_weights.max(axis=0), kind="stable")[: CHANGES.tried]:
             row, column = log_weights[:, which].argmax(), latent.latest.start + which
             own, point = row * len(self.members) + which, fit.peak.copy()
             point[column] = scan.added.sizes[own]
-            z = latent.z(np.tile(point, (1 + len(self.far_scores), 1)))
-            z[1:, column], now = self.far_scores, latent.z(fit.peak[None])[0]
-            z[0, :size] = scan.added.means[own]
-            z[0] = np.clip(z[0], np.minimum(now, -REACH), np.maximum(now, REACH))
-            free = np.tile(latent.free(fit.peak) | (np.arange(len(latent)) == column), (len(z), 1))
-            found.append(latent.points(z, free, np.full(len(z), scan.dates[row])))
+            z, now = latent.z(np.vstack([point, fit.peak]))
+            z[:size] = scan.added.means[own]
+            z = np.clip(z, np.minimum(now, -REACH), np.maximum(now, REACH))
+            free = latent.free(fit.peak) | (np.arange(len(latent)) == column)
+            found.append(latent.points(z[None], free[None], scan.dates[row : row + 1]))
         return fit, np.vstack(found)

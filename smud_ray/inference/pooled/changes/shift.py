@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, ndtri
+from scipy.special import chdtri, ndtri
 
 from smud_ray.arrays import Floats
 from smud_ray.inference.contract import ChangeKind
@@ -24,15 +24,10 @@ from smud_ray.inference.pooled.model.dates import anchor_dates
 from smud_ray.inference.pooled.state import Fit
 from smud_ray.inference.pooled.waves.emulator import Emulator
 
-# A right fit sets off a wide search for nothing this often.
-_SELDOM = 0.01
-
 
 @dataclass(frozen=True)
 class Shift(Kind):
     name: ClassVar[ChangeKind] = "shift"
-    # A rate that has done its work has no effect to first order, so these span its prior.
-    far_scores: ClassVar[tuple[float, ...]] = (-1.9, -0.6, 0.6, 1.9)
 
     @classmethod
     def of(cls, view: Linearised, dates: Floats, context: Context) -> Self:
@@ -50,6 +45,22 @@ class Shift(Kind):
         steps = (latent.starts <= dates[:, None]) * (latent.rates == 0) * view.fit.peak[:-1]
         now = steps @ latent.acts[:, self.members]
         return -now * ~gradual, 0 * now + np.where(gradual, 2.0, 1.0)
+
+    def drawn(self, fit: Fit, dates: Floats, context: Context) -> Floats:
+        """Single jumps over the whole of their priors.
+
+        The new value may lie on a narrow peak, or have no effect to first order, like a limit that
+        was never reached.
+        """
+        latent, room = context.latent(fit), context.room(fit, essential=False) // 4
+        count = CHANGES.draws * min(len(self.members), CHANGES.tried)
+        count = min(count, max(room, CHANGES.tried * len(self.members)))
+        columns = latent.latest.start + np.arange(count) % len(self.members)
+        z = latent.z(np.tile(fit.peak, (count, 1)))
+        z[np.arange(count), columns] = ndtri((np.arange(count) + 0.5) / count)
+        free = latent.free(fit.peak) | (np.arange(len(latent)) == columns[:, None])
+        # Half of them have the likeliest date, a quarter the next, and so on.
+        return latent.points(z, free, dates[(context.rng.geometric(0.5, count) - 1) % len(dates)])
 
 
 def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | None:
@@ -91,14 +102,10 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
         return max(kind.scan(scan.view.under(n), *responses).p_value(log_factor) for n in noises)
 
     again = suspected.peak[None] if suspected and suspected.kind == kind.name else None
-    fit, starts = kind.starts(scan, again, context)
+    fit, starts = kind.starts(scan, again, context, seen=seen)
     if not (found := fitted_from(fit, starts, context)):
         return None
     least = chdtri(1, min(CHANGES.cause * rate, 1))
-    if surprised and _is_poor(found, context):
-        # A change that no scan has seen lies in the packet that fitted badly.
-        ranks = scan.log_weights.max(axis=1) if seen else scan.dates
-        found = _searched_widely(found, fit.peak, scan.dates[np.argsort(-ranks)], context)
     if not (seen or gain(found.fitted, calm, scan.view.likelihood) > least):
         return None
     log_weights = scan.log_weights.max(axis=1)
@@ -112,32 +119,6 @@ def is_due(fit: Fit) -> bool:
         return False
     date, now = suspected.peak[-1], fit.segment.ends[-1]
     return bool(now - date >= CHANGES.contest_growth * (suspected.tested - date))
-
-
-def _is_poor(fit: Fit, context: Context) -> bool:
-    """Whether the noise, as it was known before, seldom leaves such residuals."""
-    likelihood = context.objective(fit)
-    misfit = likelihood.residual @ likelihood.residual
-    return bool(chdtrc(likelihood.expected_misfit, misfit) < _SELDOM)
-
-
-def _searched_widely(found: Fit, unchanged: Floats, dates: Floats, context: Context) -> Fit:
-    """The new value may lie on a narrow peak. So single jumps are drawn over their whole prior.
-
-    The likeliest of the `dates` come first, and are drawn most often.
-    """
-    latent, rng = context.latent(found), context.rng
-    columns = np.arange(len(latent))[latent.latest]
-    count = min(CHANGES.draws * len(columns), context.room(found, essential=False) // 2)
-    if count < CHANGES.draws:
-        return found
-    columns = columns[np.arange(count) % len(columns)]
-    z = latent.z(np.tile(unchanged, (count, 1)))
-    z[np.arange(count), columns] = ndtri((np.arange(count) + 0.5) / count)
-    free = latent.free(unchanged) | (np.arange(len(latent)) == columns[:, None])
-    dates = dates[(rng.geometric(1 / 3, count) - 1) % len(dates)]
-    starts = np.vstack([found.peak, latent.points(z, free, dates)])
-    return fitted_from(found, starts, context) or found
 
 
 def _has_worsened(calm: Linearised, before: Fit, context: Context) -> bool:
