@@ -93,8 +93,8 @@ class Changes:
     louder_odds: float = 0.1
     # A shift that was not flagged is fitted again, unless the odds against it were this strong.
     refuted_odds: float = 20
-    # The search for a shift also starts from so many draws of each parameter's new value.
-    draws: int = 24
+    # The search for a shift also starts from so many draws of the new values.
+    draws: int = 96
 
 
 WAVES, SAMPLING, SEARCH, CHANGES = Waves(), Sampling(), Search(), Changes()

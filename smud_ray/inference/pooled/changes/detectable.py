@@ -29,9 +29,8 @@ def detectable_shifts(view: Linearised, point: Floats, context: Context) -> Dete
     strengths = np.min([kind.scan(view, date, each).added.strengths for each in guesses], axis=0)
     errors = np.sqrt(kind.prior(view, date)[1][0] / np.maximum(strengths, 1e-300))
     # The shift must also make up for its own share of the prior, among the dates and the choices.
-    score = np.sqrt(
-        chdtri(1, rate) + 2 * np.log(len(dates) * len(kind.members) / (1 - CHANGES.further))
-    )
+    choices = len(kind.members) * (CHANGES.further ** np.arange(len(kind.members))).sum()
+    score = np.sqrt(chdtri(1, rate) + 2 * np.log(len(dates) * choices))
     steps = np.full(len(prior), np.inf)
     steps[kind.members] = (score + ndtri(_POWER)) * errors
     standard = np.where(prior.gradual, prior.to_scores(point), prior.to_standard(point))

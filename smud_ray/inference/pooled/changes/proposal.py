@@ -74,7 +74,9 @@ def fitted_from(fit: Fit, starts: Floats, context: Context) -> Fit | None:
     free, best = latent.free(sound.points), sound.points[0]
     firsts = np.sort(np.unique(free, axis=0, return_index=True)[1])[: CHANGES.searches]
     terms = fit.terms.dated(float(best[-1]))
-    fit = replace(fit, terms=terms, design=runs, peak=best, fitted=sound.outputs[0])
+    # The other starts have dates that the emulator will not know, and would only mislead it.
+    design = sound[: context.wave(fit)] + runs[~runs.ok]
+    fit = replace(fit, terms=terms, design=design, peak=best, fitted=sound.outputs[0])
     return search(fit, sound.points[firsts], context.objective(fit), context)
 
 

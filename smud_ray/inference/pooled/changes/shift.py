@@ -53,8 +53,7 @@ class Shift(Kind):
         was never reached.
         """
         latent, room = context.latent(fit), context.room(fit, essential=False) // 4
-        count = CHANGES.draws * min(len(self.members), CHANGES.tried)
-        count = min(count, max(room, CHANGES.tried * len(self.members)))
+        count = min(CHANGES.draws, max(room, CHANGES.tried * len(self.members)))
         columns = latent.latest.start + np.arange(count) % len(self.members)
         z = latent.z(np.tile(fit.peak, (count, 1)))
         z[np.arange(count), columns] = ndtri((np.arange(count) + 0.5) / count)

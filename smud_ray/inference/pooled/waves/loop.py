@@ -53,7 +53,7 @@ def _waves(solution: Solution, context: Context) -> WaveResult:
     last = solution.fit.verification
     failed = bool(last and (last.on_model or last.error > WAVES.tolerable))
     # An emulator that failed in the window before gets a shorter try.
-    most = WAVES.most if not last or not failed else 1 if last.on_model else WAVES.patience
+    most, sampled = WAVES.patience if failed else WAVES.most, bool(last and last.on_model)
     while True:
         solution = searched(solution, len(errors) + WAVES.patience * failed, context)
         solution = dated(solution, context)
@@ -61,13 +61,18 @@ def _waves(solution: Solution, context: Context) -> WaveResult:
         posterior = sample(solution, context, rough=rough)
         if rough and _is_settled(solution, posterior, errors):
             posterior, rough = sample(solution, context, rough=False), False
-        if len(errors) >= most or _is_settled(solution, posterior, errors):
+        hopeless = len(errors) >= most or (sampled and max(errors, default=0) > 1)
+        if hopeless or _is_settled(solution, posterior, errors):
             break
         if not (checked := _wave(solution, posterior, context)):
             context.budget.drop(EMULATOR)
             break
         solution, last = checked
         errors.append(last.error)
+        # Of many tries one passes by luck. So after several failures, the worse of two counts.
+        if failed or len(errors) > WAVES.patience:
+            last = replace(last, error=max([WAVES.worst, *errors][-2:]))
+            solution = replace(solution, fit=replace(solution.fit, verification=last))
     error = max(_expected(solution, posterior), last.error if last else np.inf)
     return WaveResult(solution, posterior, error, rough)
 
