@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 import smud_ray
+from benchmarks.yardstick.problems import edges
 from models.river.model import NAMES, advance
 from smud_ray.report.verdict import Verdict
 
@@ -110,6 +111,13 @@ def follow(table: pd.DataFrame, set_up: str, days: range, seed: int) -> str:
     text = f"{'; '.join(flags) or 'no flag'}; {summary['member_windows']:,} member-windows"
     if not days:
         return text
+    with smud_ray.Estimator(study, seed, address="inline") as quarterly:
+        for rows in np.array_split(np.arange(WARM_UP, days.stop) + 1, 16 + round(len(days) / 91)):
+            quarterly.assimilate(data.iloc[rows])
+    small, large = (
+        np.diff(edges(each.result.to_dict()), axis=0) for each in (estimator, quarterly)
+    )
+    text += f"; the widths are {(small / large)[0].round(2)} times those from quarters alone"
     ours, theirs = (np.mean(each, axis=0)[[0, -1]] for each in (scores, baseline(table, days)))
     return (
         f"{text}; a grave warning on {np.mean(grave):.0%} of the days; CRPS at 1 and 7 days "

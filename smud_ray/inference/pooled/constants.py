@@ -71,6 +71,8 @@ class Changes:
     further: float = 0.5
     # A scan gives cause at a p-value up to so many times the rate, as its Bayes factors are rough.
     cause: float = 10
+    # One whose responses are only guessed gives it at a p-value that is so many times larger again.
+    guessed: float = 4
     # Jumps in so many parameters are tried in full.
     tried: int = 4
     # The model is searched from so many of those starts, each with other jumps,
