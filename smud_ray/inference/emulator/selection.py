@@ -10,19 +10,20 @@ from smud_ray.inference.emulator.kriging import Kriging
 
 @dataclass(frozen=True)
 class KernelSearch:
-    """`python -m benchmarks.yardstick.sensitivity` halves and doubles each."""
+    """The runs are those with each halved and doubled, as in `pooled/constants.py`, beside 65."""
 
-    # The kernel's length starts at this many deviations,
+    # The kernel's length starts at this many deviations. Runs: 69 and 79.
     length: float = 2
-    # and is tried in steps of this factor,
+    # It is tried in steps of this factor. Runs: 72 and 68.
     factor: float = 2.5
-    # so many times in a row.
+    # There are at most so many steps in a row. Runs: 65 and 65.
     steps: int = 3
-    # A squared miss below this, in units of the noise, counts as no miss.
+    # A squared miss below this, in units of the noise, counts as no miss. Runs: 72 and 71.
     enough: float = 0.03
-    # A setting must lower the mean log of the squared misses by this much.
+    # A setting must lower the mean log of the squared misses by this much. Runs: 74 and 65.
     gain: float = 0.02
-    # A length for one axis is a further parameter of the kernel, and must gain more.
+    # A length for one axis is a further parameter of the kernel, and must gain more. Runs: 65 and
+    # 70, and doubling it leaves three problems too wide.
     axis_gain: float = 0.1
 
 
