@@ -87,8 +87,8 @@ class Changes:
     # A scan gives cause at a p-value up to so many times the rate, as its Bayes factors are rough.
     # Halving or doubling it moves the runs by 1%.
     cause: float = 10
-    # One whose responses are only guessed gives it at a p-value that is so many times larger again.
-    # On a real river, the guess's p-value was 2 to 7 times the measured one.
+    # Under tempering only a large shift can show, and its response is guessed poorly. So the guess
+    # gives cause at up to so many times that. On a river, its p-value was 2 to 7 times too large.
     guessed: float = 4
     # Jumps in so many parameters are tried in full. Halving it loses one shift.
     tried: int = 4

@@ -31,7 +31,11 @@ def log_bayes_factor(changed: Solution, calm: Solution, context: Context) -> flo
     noise = changed.likelihood
     own = _under_own_noise(changed, context, False) - _under_own_noise(calm, context, True)
     shared = _log_evidence(changed, noise, False) - _log_evidence(calm, noise, True)
-    return min(own, shared + _log_louder(changed, noise) - _log_louder(calm, noise))
+    shared += _log_louder(changed, noise) - _log_louder(calm, noise)
+    # Fits that are held to least squares lie far from the peaks under their own noises.
+    return (
+        shared if changed.fit.noise.discrepant and calm.fit.noise.discrepant else min(own, shared)
+    )
 
 
 def log_kind_factor(other: Solution, changed: Solution, context: Context) -> float:

@@ -78,7 +78,9 @@ def propose_shift(calm: Solution, before: Fit, context: Context) -> Proposal | N
         views = [Linearised.of(fit, Emulator.train(fit, context.objective(fit), context), context)]
     kind = Shift.of(views[0], dates, context)
     guessed = kind.guessed(views, dates)
-    if not (guessed.gives_cause(CHANGES.guessed * rate) or surprised):
+    if not (
+        guessed.gives_cause(rate * min(views[0].likelihood.tempering, CHANGES.guessed)) or surprised
+    ):
         return None
     kind = kind.narrowed(guessed)
     if not (responses := kind.measured(guessed, dates, context)):

@@ -29,6 +29,8 @@ _ENOUGH = 0.2
 FEW_DRAWS = 40
 # So many draws leave enough if a tenth of them fit.
 _REWEIGHTED = 10 * FEW_DRAWS
+# With so many independent draws, an end of an interval errs by 6% of its width.
+_WANTED = 120
 
 
 def advanced_sample(state: PooledState, packet: Packet, context: Context) -> Design | None:
@@ -80,16 +82,18 @@ def reweighted(outcome: WaveResult, context: Context) -> WaveResult | None:
     context.announce("sampling on the model itself", fit, count)
     points, runs = even(outcome.posterior.draws, count, context.rng), fit.design[:0]
     emulated = target.log_likelihood(*solution.surface.misfit(points))
-    # A small first round shows whether the rest is worth running.
-    for end in (count // 6, count):
+    # A small first round shows whether more are worth running, and how many.
+    end = count // 6
+    for _ in range(2):
         runs += context.replay(fit, points[len(runs) : end])
         with np.errstate(over="ignore", invalid="ignore"):
             misfits = solution.likelihood.misfit(runs.outputs)
         found = _weighted(runs, target.log_likelihood(misfits) - emulated[:end])
         if found.effective * count < FEW_DRAWS * end:
             return None
+        end = min(round(_WANTED * end / found.effective), count)
     effective = min(found.effective, outcome.posterior.effective)
     context.did("sample_model")
-    check = Verification(fit.segment.window, count, 0.0, on_model=True)
+    check = Verification(fit.segment.window, len(runs), 0.0, on_model=True)
     solution = solve(replace(fit, design=fit.design + runs, verification=check), context)
     return _of_runs(solution, runs, found, effective)
