@@ -121,13 +121,13 @@ def with_shift(formula, mesh, log_prior, data, sigma):
     """The weights of each date and of the values after it, for a model with no state.
 
     Each time but the last is an equally likely date. The parameters that move take fresh values
-    from their priors, and a change in two is half as likely as one in either.
+    from their priors, and each number of them is equally likely.
     """
     each = -(((on_grid(formula, mesh, DAYS) - data) / sigma) ** 2) / 2
     before = np.moveaxis(np.cumsum(each, axis=-1), -1, 0)[:-1]
     after, prior = each.sum(axis=-1) - before, normalised(log_prior)
     before, after = prior * np.exp(before), np.exp(after)
-    choices = {(1,): 1.0} if len(mesh) == 1 else {(1,): 1 / 3, (2,): 1 / 3, (1, 2): 1 / 3}
+    choices = {(1,): 1.0} if len(mesh) == 1 else {(1,): 0.25, (2,): 0.25, (1, 2): 0.5}
     weights = 0
     for moved, probability in choices.items():
         kept = tuple(axis for axis in range(len(mesh)) if axis + 1 not in moved)

@@ -81,9 +81,6 @@ class Search:
 class Changes:
     """These are judged on 14 problems with a shift, by the mean runs."""
 
-    # A change in one more parameter is this many times as likely. On 84 problems, 1 took a quarter
-    # more runs in the median. A third took an eighth fewer, but lost 4 points of cover.
-    further: float = 0.5
     # A scan gives cause at a p-value up to so many times the rate, as its Bayes factors are rough.
     # Halving or doubling it moves the runs by 1%.
     cause: float = 10

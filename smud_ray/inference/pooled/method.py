@@ -23,7 +23,7 @@ from smud_ray.inference.pooled.output.update import concluded, skipped
 from smud_ray.inference.pooled.runs.advance import advance, begin
 from smud_ray.inference.pooled.runs.budget import Budget, expected_cost
 from smud_ray.inference.pooled.state import PooledState
-from smud_ray.inference.pooled.waves.importance import advanced_sample, carried
+from smud_ray.inference.pooled.waves.importance import advanced_sample, carried, is_enough
 from smud_ray.inference.pooled.waves.loop import converge
 from smud_ray.inference.pooled.waves.verify import verified
 from smud_ray.settings.pooled import PooledSettings
@@ -65,13 +65,15 @@ class Pooled:
         # 2. Sample on the emulator, and run waves until the draws come out as it foretold. Draws of
         # the model itself need neither, for as long as enough of them fit.
         solution = solve(fit, context)
-        outcome = carried(solution, state, sampled, context) if state and sampled else None
-        outcome = outcome or converge(solution, context)
+        earlier = carried(solution, state, sampled, context) if state and sampled else None
+        outcome = (
+            earlier if earlier and is_enough(earlier.posterior) else converge(solution, context)
+        )
         # 3. Test for a change, and do the same for each that is found.
         if state:
             outcome = with_changes(outcome, fit, context)
         # 4. Where the check has failed, sample on the model itself if that can be afforded.
-        return concluded(state, *verified(outcome, state, context), predicted, context)
+        return concluded(state, *verified(outcome, state, earlier, context), predicted, context)
 
     def trajectories(
         self,

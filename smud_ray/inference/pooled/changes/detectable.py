@@ -7,7 +7,6 @@ from smud_ray.arrays import Floats
 from smud_ray.inference.contract import Detectable
 from smud_ray.inference.pooled.changes.scan import Linearised, candidate_dates
 from smud_ray.inference.pooled.changes.shift import Shift
-from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.context import Context
 
 # The usual convention for a test's power. It holds on the linearisation and under a known noise. On
@@ -29,8 +28,7 @@ def detectable_shifts(view: Linearised, point: Floats, context: Context) -> Dete
     strengths = np.min([kind.scan(view, date, each).added.strengths for each in guesses], axis=0)
     errors = np.sqrt(kind.prior(view, date)[1][0] / np.maximum(strengths, 1e-300))
     # The shift must also make up for its own share of the prior, among the dates and the choices.
-    choices = len(kind.members) * (CHANGES.further ** np.arange(len(kind.members))).sum()
-    score = np.sqrt(chdtri(1, rate) + 2 * np.log(len(dates) * choices))
+    score = np.sqrt(chdtri(1, rate) + 2 * np.log(len(dates) * len(kind.members) ** 2))
     steps = np.full(len(prior), np.inf)
     steps[kind.members] = (score + ndtri(_POWER)) * errors
     standard = np.where(prior.gradual, prior.to_scores(point), prior.to_standard(point))

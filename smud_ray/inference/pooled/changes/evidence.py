@@ -41,11 +41,15 @@ def log_bayes_factor(changed: Solution, calm: Solution, context: Context) -> flo
 def log_kind_factor(other: Solution, changed: Solution, context: Context) -> float:
     """For another kind of change in the place of the latest.
 
-    A tempered likelihood is no density of the data, so it compares fits only under one noise.
+    A tempered likelihood is no density of the data, so it compares fits only under one noise. Each
+    fit's own favours it, so the mean of the two counts.
     """
     if other.fit.noise.tempering > 1:
-        noise = other.likelihood
-        return _log_evidence(other, noise, False) - _log_evidence(changed, noise, False)
+        noises = other.likelihood, changed.likelihood
+        return (
+            sum(_log_evidence(other, n, False) - _log_evidence(changed, n, False) for n in noises)
+            / 2
+        )
     return _under_own_noise(other, context, False) - _under_own_noise(changed, context, False)
 
 

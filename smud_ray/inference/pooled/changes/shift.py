@@ -124,8 +124,7 @@ def is_due(fit: Fit) -> bool:
 
 def _has_worsened(calm: Linearised, before: Fit, context: Context) -> bool:
     """Whether the packet fits badly, or has made the noise look correlated."""
-    kinds = [[each.report.kind for each in fit.terms.jumps] for fit in (before, calm.fit)]
-    if before.noise.discrepant or kinds[0] != kinds[1]:
+    if before.noise.discrepant or before.terms.kinds != calm.fit.terms.kinds:
         return False
     now, then = (sum(p.correlation.share > 0 for p in f.noise.patterns) for f in (calm.fit, before))
     rate = context.settings.false_alarm_rate

@@ -21,7 +21,6 @@ from scipy.special import gammaln
 
 from smud_ray.arrays import Bools, Floats, Ints
 from smud_ray.inference.engine import Paths
-from smud_ray.inference.pooled.constants import CHANGES
 from smud_ray.inference.pooled.model.terms import Jump, OtherDate, Sensor, Term, Terms
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
@@ -140,16 +139,12 @@ class Latent:
         return np.asarray((scores - self.mean) @ self.inverse_root)
 
     def log_probability(self, free: Bools) -> Floats:
-        """Of each choice (h, d) of jumps. The number that move has a geometric prior.
-
-        Castillo and van der Vaart (2012), Needles and straw in a haystack, Annals of Statistics 40.
-        """
+        """Of each choice (h, d) of jumps. Each number of moving parameters is equally likely."""
         found = np.zeros(len(free))
         for block in self.jumps:
             size, moved = block.stop - block.start, free[:, block].sum(axis=1)
             ways = gammaln(size + 1) - gammaln(moved + 1) - gammaln(size - moved + 1)
-            number = CHANGES.further ** (moved - 1.0) / (CHANGES.further ** np.arange(size)).sum()
-            found += np.where(moved > 0, np.log(number) - ways, -np.inf)
+            found += np.where(moved > 0, -np.log(size) - ways, -np.inf)
         return found
 
     def parameters(self, points: Floats, times: Floats) -> Floats:

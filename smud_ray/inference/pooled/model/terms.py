@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from smud_ray.arrays import Bools, Floats, Ints
-from smud_ray.inference.contract import Change
+from smud_ray.inference.contract import Change, ChangeKind
 from smud_ray.study.packets import Readings
 from smud_ray.study.priors import Prior
 
@@ -294,6 +294,10 @@ class Terms:
     @property
     def reports(self) -> tuple[Change, ...]:
         return tuple(each.report for each in (*self.known, *self.jumps))
+
+    @property
+    def kinds(self) -> list[ChangeKind]:
+        return [each.report.kind for each in self.jumps]
 
     def dated(self, date: float) -> Self:
         latest = tuple(replace(each, date=date) for each in self.jumps[-1:])

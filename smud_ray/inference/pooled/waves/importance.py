@@ -18,7 +18,7 @@ from smud_ray.inference.pooled.runs.advance import advance
 from smud_ray.inference.pooled.runs.design import Design
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.loop import WaveResult
-from smud_ray.inference.pooled.waves.sample import Posterior, even
+from smud_ray.inference.pooled.waves.sample import DRAWS, Posterior, even
 from smud_ray.inference.sampling.mixture import Particles
 from smud_ray.inference.summaries import effective_size
 from smud_ray.study.packets import Packet
@@ -45,7 +45,7 @@ def advanced_sample(state: PooledState, packet: Packet, context: Context) -> Des
 def carried(
     solution: Solution, before: PooledState, runs: Design, context: Context
 ) -> WaveResult | None:
-    """Those draws, weighted by how the likelihood has changed. None if that leaves too few."""
+    """Those draws, weighted by how the likelihood has changed. None if none are left."""
     if solution.fit.segment.first != before.fit.segment.first:
         return None
     earlier, target = context.objective(before.fit), solution.target
@@ -55,9 +55,20 @@ def carried(
     then = target_of(solution.latent, solution.surface, earlier, context).log_likelihood(then)
     found = _weighted(runs, np.log(before.draws.weights) + now - then)
     effective = before.effective * found.effective / effective_size(before.draws.weights)
-    if effective < max(_ENOUGH * len(runs), FEW_DRAWS):
-        return None
-    return _of_runs(solution, runs, found, min(effective, found.effective))
+    return _of_runs(solution, runs, found, min(effective, found.effective)) if effective else None
+
+
+def is_enough(posterior: Posterior) -> bool:
+    return posterior.effective >= max(_ENOUGH * len(posterior.draws.values), FEW_DRAWS)
+
+
+def pooled(first: Posterior, second: Posterior, rng: np.random.Generator) -> Posterior:
+    """Two samples of one density, each by its worth."""
+    effective = first.effective + second.effective
+    parts = [each.draws.weights * each.effective / effective for each in (first, second)]
+    both = Sample(np.vstack([first.draws.values, second.draws.values]), np.concatenate(parts))
+    draws = Sample(even(both, DRAWS, rng), np.full(DRAWS, 1 / DRAWS))
+    return replace(second, draws=draws, effective=effective)
 
 
 def _weighted(runs: Design, log_weights: Floats) -> Particles:

@@ -15,7 +15,7 @@ from smud_ray.inference.pooled.fit.peaks import Peaks
 from smud_ray.inference.pooled.runs.budget import Unaffordable
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.failures import fails_nearby
-from smud_ray.inference.pooled.waves.importance import reweighted
+from smud_ray.inference.pooled.waves.importance import pooled, reweighted
 from smud_ray.inference.pooled.waves.loop import WaveResult, mud_point
 from smud_ray.inference.pooled.waves.sample import DRAWS, draw, even, sample
 
@@ -30,15 +30,15 @@ _KNOWN_PEAKS, _KNOWN_ITERATIONS = 8, 5
 
 
 def verified(
-    outcome: WaveResult, before: PooledState | None, context: Context
+    outcome: WaveResult, before: PooledState | None, earlier: WaveResult | None, context: Context
 ) -> tuple[WaveResult, Floats]:
-    """The final draws, and the MUD point."""
+    """The final draws, and the MUD point. `earlier` has the last window's draws of the model."""
     last, fit = before and before.fit.verification, outcome.solution.fit
     # Once the model has been sampled, the emulator must pass in full to take over again.
     failed = outcome.error > (1 if last and last.on_model else WAVES.tolerable)
     if not outcome.runs and (failed or fails_nearby(fit, context.wave(fit))):
         with suppress(Unaffordable):
-            if found := _on_model(outcome, context):
+            if found := _on_model(outcome, earlier, context):
                 return found, found.solution.fit.peak
     if outcome.rough:
         outcome = replace(
@@ -53,7 +53,9 @@ def verified(
     return outcome, mud_point(solution, outcome.posterior, runs, context)
 
 
-def _on_model(outcome: WaveResult, context: Context) -> WaveResult | None:
+def _on_model(
+    outcome: WaveResult, earlier: WaveResult | None, context: Context
+) -> WaveResult | None:
     """None if that cannot be afforded, or finds nothing."""
     solution, rng, latent = outcome.solution, context.rng, outcome.solution.latent
     fit, hypotheses, known = solution.fit, solution.hypotheses, solution.peaks[:_KNOWN_PEAKS]
@@ -75,7 +77,13 @@ def _on_model(outcome: WaveResult, context: Context) -> WaveResult | None:
         target, hypotheses, known.labels, known.z * ~latent.dating, iterations=_KNOWN_ITERATIONS
     )
     peaks = peaks.distinct(peaks.heights(hypotheses))
-    posterior = draw(target, hypotheses, peaks, [starts], DRAWS // 2, SAMPLING.blocks, rng)
+    # The earlier draws hold unless a change has been found since, or has become another kind.
+    same = earlier and earlier.solution.fit.terms.kinds == fit.terms.kinds
+    posterior = draw(
+        target, hypotheses, peaks, [starts], DRAWS // 2, 1 if same else SAMPLING.blocks, rng
+    )
+    if earlier and same:
+        posterior = pooled(earlier.posterior, posterior, rng)
     peaks += posterior.ends[posterior.ends.log_evidence.argmax(keepdims=True)]
     peaks = peaks[np.isfinite(peaks.log_evidence)]
     if not (posterior.effective and len(peaks)):
