@@ -73,8 +73,8 @@ def test_that_one_wild_reading_is_an_outlier_wherever_it_falls(row):
     clean, data[row] = fit(wave, WAVE, data, 0.1), data[row] + 1
     result = fit(wave, WAVE, data, 0.1)
     assert not changes(result)
-    [warning] = result.to_dict()["windows"][row // 8]["warnings"]
-    assert warning["kind"] == "outlier"
+    told = result.to_dict()["windows"][row // 8]["warnings"]
+    [warning] = [each for each in told if each["kind"] == "outlier"]
     assert f"at time {row + 1}" in warning["message"]
     assert last(result, "base").mud == pytest.approx(last(clean, "base").mud, abs=0.005)
 

@@ -18,6 +18,7 @@ from smud_ray.inference.pooled.runs.advance import advance
 from smud_ray.inference.pooled.runs.design import Design
 from smud_ray.inference.pooled.state import PooledState
 from smud_ray.inference.pooled.waves.loop import WaveResult
+from smud_ray.inference.pooled.waves.propose import open_peaks
 from smud_ray.inference.pooled.waves.sample import DRAWS, Posterior, even
 from smud_ray.inference.sampling.mixture import Particles
 from smud_ray.inference.summaries import effective_size
@@ -89,6 +90,10 @@ def reweighted(outcome: WaveResult, context: Context) -> WaveResult | None:
     solution, target, fit = outcome.solution, outcome.solution.target, outcome.solution.fit
     count = min(context.room(fit, essential=False), _REWEIGHTED, MOST_OUTPUTS // len(fit.fitted))
     if count < 3 * FEW_DRAWS or not solution.explores or outcome.posterior.effective < FEW_DRAWS:
+        return None
+    # Weights tell nothing of other peaks, of which a chaotic model leaves several open. A step in
+    # the output leaves one, at its edge. With a change, they are mostly hypotheses among the draws.
+    if len(open_peaks(solution)) > 1 and not fit.terms.jumps:
         return None
     context.announce("sampling on the model itself", fit, count)
     points, runs = even(outcome.posterior.draws, count, context.rng), fit.design[:0]
