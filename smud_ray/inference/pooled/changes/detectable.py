@@ -10,7 +10,7 @@ from smud_ray.inference.pooled.changes.shift import Shift
 from smud_ray.inference.pooled.context import Context
 
 # The usual convention for a test's power. It holds on the linearisation and under a known noise. On
-# the yardstick, where a change must also beat other kinds of noise, the power was 0.55.
+# the yardstick, where a change must also beat other kinds of noise, the power was 0.75.
 _POWER = 0.8
 
 
